@@ -1,0 +1,1 @@
+"""Curves, design matrices, file readers, NHANES and simulation."""

@@ -1,0 +1,123 @@
+"""Find a table's columns and turn them into numbers, times of day and labels."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.errors import DataError
+
+MISSING_WORDS = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "."})
+TRUTH_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+CLOCK = r"(?i)^(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?$"
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas or polars frame, or an Arrow table."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise DataError(
+        f"The data must be a data frame or Curves, not {type(data).__name__}. "
+        "Use fb.Curves.from_matrix for a matrix and fb.read_curves for a file."
+    )
+
+
+def find_column(columns: Iterable[Any], name: Any, role: str) -> Any:
+    """The column called `name`; failing that, the only one that differs in letter case or outer spaces."""
+    columns = list(columns)
+    folded = str(name).strip().casefold()
+    matches = [column for column in columns if column == name] or [
+        column for column in columns if str(column).strip().casefold() == folded
+    ]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise DataError(f"Several columns could be the {role} {name!r}: {matches}. Rename all but one.")
+    shown = ", ".join(repr(column) for column in columns[:20]) + (", ..." if len(columns) > 20 else "")
+    raise DataError(f"There is no column {name!r} for the {role}. Name one of: {shown or 'none'}.")
+
+
+def _distinct_text(column: pd.Series) -> tuple[IntArray, pd.Series]:
+    """Codes (-1 for missing) and the distinct values as trimmed text, so that each is parsed once."""
+    codes, distinct = pd.factorize(column)
+    return codes, pd.Series([str(value).strip() for value in distinct], dtype=object)
+
+
+def to_numbers(column: pd.Series) -> FloatArray:
+    """The column as floats with NaN for missing. TRUE/FALSE and yes/no count as 1 and 0."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    codes, text = _distinct_text(column)
+    numbers = np.full(len(text) + 1, np.nan)
+    for position, word in enumerate(text):
+        if word.lower() in MISSING_WORDS:
+            continue
+        try:
+            numbers[position] = TRUTH_WORDS[word.lower()] if word.lower() in TRUTH_WORDS else float(word)
+        except ValueError:
+            row = int(np.argmax(codes == position)) + 1
+            raise DataError(
+                f"Column {column.name!r} must hold numbers, but data row {row} has {word!r}. "
+                "Correct it, or leave it empty if it is missing."
+            ) from None
+    return numbers[codes]
+
+
+def to_locations(column: pd.Series) -> tuple[FloatArray, bool]:
+    """The domain as numbers, and whether it held clock times, which become minutes since midnight."""
+    if column.dtype.kind == "m":
+        return to_numbers(column.dt.total_seconds() / 60), True
+    present = column.dropna()
+    if column.dtype.kind == "M" or (len(present) and isinstance(present.iloc[0], datetime.date)):
+        raise DataError(
+            f"Column {column.name!r} holds dates (first: {present.iloc[0]}). To split them into days and "
+            f"time of day, use fb.read_curves(..., timestamp={column.name!r}) or --timestamp."
+        )
+    if not pd.api.types.is_numeric_dtype(column.dtype):
+        codes, text = _distinct_text(column)
+        parts = text.str.extract(CLOCK)
+        if len(text) and parts[0].notna().all():
+            hours = parts[0].astype(float)
+            hours = hours.where(parts[3].isna(), hours % 12 + 12 * parts[3].isin(["p", "P"]))
+            minutes = 60 * hours + parts[1].astype(float) + parts[2].astype(float).fillna(0) / 60
+            return np.append(minutes.to_numpy(dtype=float), np.nan)[codes], True
+        if parts[0].notna().any():
+            raise DataError(
+                f"Column {column.name!r} mixes clock times with other values (first: "
+                f"{text[parts[0].isna()].iloc[0]!r}). Write every time as HH:MM or HH:MM:SS."
+            )
+    return to_numbers(column), False
+
+
+def to_labels(column: pd.Series, role: str) -> tuple[IntArray, pd.Index]:
+    """Codes into the sorted distinct labels. The order depends on the labels alone, never on the rows."""
+    codes, distinct = pd.factorize(column)
+    if (codes < 0).any():
+        raise DataError(
+            f"Column {column.name!r} has {(codes < 0).sum()} missing values (first: data row "
+            f"{np.argmax(codes < 0) + 1}). Every row needs a {role}: fill them in or drop those rows."
+        )
+    labels = pd.Index(distinct.tolist(), tupleize_cols=False)
+    try:
+        order = labels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
+    return np.argsort(order)[codes], labels[order]
+
+
+def to_covariate(column: pd.Series) -> pd.Series:
+    """A covariate in plain NumPy form: numbers, booleans, or a categorical with only the levels in use."""
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    plain = pd.Series(column.astype(object).where(column.notna(), np.nan), name=column.name).infer_objects()
+    if plain.dtype.kind in "biuf":
+        return plain
+    return plain.astype(pd.CategoricalDtype(to_labels(plain.dropna(), "value")[1]))

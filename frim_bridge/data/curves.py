@@ -1,0 +1,316 @@
+"""Multilevel functional data: one row of values for each visit of each subject."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.data.columns import as_frame, find_column, to_covariate, to_labels, to_locations, to_numbers
+from frim_bridge.errors import DataError
+from frim_bridge.runtimes.memory import require_memory
+
+#: Visits share a grid when their rows fill at least this share of it. Either way each location is exact.
+SHARED_GRID_FILL = 0.25
+#: The number of even points on which population functions are reported when there is no shared grid.
+IRREGULAR_GRID_POINTS = 101
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the user calls the four columns."""
+
+    response: str = "y"
+    subject: str = "subject"
+    visit: str = "visit"
+    domain: str = "s"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves:
+    """Curves sorted by subject and visit. Build them with `from_matrix`, `from_long` or `fb.read_curves`.
+
+    values: (visits, width), NaN where missing.
+    locations: (width,) if the visits share a grid; else (visits, width), ascending and padded with NaN.
+    subject: (visits,) ascending codes into `subject_labels`.
+    visit_labels, covariates: one entry, and one row, for each visit.
+    varying: for each column left out of `covariates` because it varies within a visit, an example.
+    clock: whether the locations are known to be minutes since midnight.
+    """
+
+    values: FloatArray
+    locations: FloatArray
+    subject: IntArray
+    subject_labels: pd.Index
+    visit_labels: pd.Index
+    covariates: pd.DataFrame
+    names: Names = Names()
+    varying: dict[str, str] = field(default_factory=dict)
+    clock: bool = False
+
+    @classmethod
+    def from_matrix(
+        cls,
+        Y: Any,
+        subject: Any,
+        visit: Any = None,
+        grid: Any = None,
+        covariates: Any = None,
+        *,
+        names: Names | None = None,
+    ) -> "Curves":
+        """Curves from a (visits, points) matrix. The response is named "y".
+
+        Without `visit`, each subject's rows are numbered from 1. The default `grid` is even on [0, 1].
+        """
+        names = names or Names()
+        values = _numeric_matrix(Y)
+        subjects = _one_per_row(subject, names.subject, len(values))
+        codes, _ = to_labels(subjects, "subject")
+        numbered = pd.Series(codes).groupby(codes).cumcount() + 1
+        visits = _one_per_row(numbered if visit is None else visit, names.visit, len(values))
+        row_visit, first, identity = _identify_visits(subjects, visits)
+        if len(first) < len(values):
+            row = int(np.argmax(pd.Series(row_visit).duplicated()))
+            raise DataError(
+                f"Subject {subjects[row]}, visit {visits[row]} has more than one row. "
+                f"Give each of a subject's rows its own {names.visit!r}, or drop the duplicates."
+            )
+        points = np.linspace(0, 1, values.shape[1]) if grid is None else grid
+        locations, clock = to_locations(pd.Series(points, name=names.domain))
+        if len(locations) != values.shape[1] or len(set(locations[np.isfinite(locations)])) != len(locations):
+            raise DataError(f"The grid needs {values.shape[1]} distinct finite points, one for each column.")
+        table = _covariate_table(covariates, len(values))
+        for column in (subjects, visits):
+            if column.name not in table.columns:
+                table[column.name] = column
+        order = np.argsort(locations)
+        return cls(
+            values[np.ix_(first, order)],
+            locations[order],
+            *identity,
+            _visit_covariates(table, first),
+            names,
+            clock=clock,
+        )._checked()
+
+    @classmethod
+    def from_long(
+        cls,
+        data: Any,
+        response: str,
+        *,
+        subject: str,
+        visit: str,
+        domain: str,
+        covariates: Sequence[str] | None = None,
+    ) -> "Curves":
+        """Curves from a table with a row for each observation.
+
+        By default the covariates are all the columns that are constant within every visit.
+        """
+        frame = as_frame(data)
+        roles = {"response": response, "subject": subject, "visit": visit, "domain": domain}
+        found = {role: find_column(frame.columns, name, role) for role, name in roles.items()}
+        if len(set(found.values())) < len(found):
+            raise DataError(
+                f"The response, subject, visit and domain must be four different columns: {roles}."
+            )
+        if not len(frame):
+            raise DataError("The data have no rows.")
+        row_visit, first, identity = _identify_visits(frame[found["subject"]], frame[found["visit"]])
+
+        def place(row: int) -> str:
+            return f"subject {frame[found['subject']].iloc[row]}, visit {frame[found['visit']].iloc[row]}"
+
+        points, clock = to_locations(frame[found["domain"]])
+        if (bad := ~np.isfinite(points)).any():
+            raise DataError(
+                f"Column {domain!r} has {bad.sum()} missing or infinite values (first: "
+                f"{place(int(np.argmax(bad)))}). Every row needs a location: fill them in or drop those rows."
+            )
+        values, locations, repeated = pack_rows(row_visit, points, to_numbers(frame[found["response"]]))
+        if len(repeated):
+            raise DataError(
+                f"{len(repeated)} rows duplicate another row's {subject!r}, {visit!r} and {domain!r} (first: "
+                f"{place(repeated[0])}, at {points[repeated[0]]:g}). Drop or average the duplicates."
+            )
+        if covariates is None:
+            wanted = [name for name in frame.columns.drop_duplicates(keep=False) if name != found["response"]]
+        else:
+            wanted = [find_column(frame.columns, name, "covariate") for name in covariates]
+        constant, varying = [], {}
+        for name in dict.fromkeys(wanted):
+            codes = pd.factorize(frame[name])[0]
+            if (differs := codes != codes[first][row_visit]).any():
+                varying[str(name)] = place(int(np.argmax(differs)))
+            else:
+                constant.append(name)
+        table = _visit_covariates(frame[constant], first)
+        names = Names(**{role: str(name) for role, name in roles.items()})
+        return cls(values, locations, *identity, table, names, varying, clock)._checked()
+
+    def _checked(self) -> "Curves":
+        self.refuse(np.isinf(self.values), "infinite values", "Correct them, or mark them as missing.")
+        return self
+
+    def refuse(self, faulty: BoolArray, fault: str, remedy: str) -> None:
+        """Raise a `DataError` that shows the first of the values marked `faulty`, if there is one."""
+        if faulty.any():
+            row, column = np.unravel_index(np.argmax(faulty), faulty.shape)
+            raise DataError(
+                f"Column {self.names.response!r} has {faulty.sum()} {fault} "
+                f"(first: {self.values[row, column]:g}, {self.describe(int(row))}). {remedy}"
+            )
+
+    def describe(self, row: int) -> str:
+        """Name a visit for a message."""
+        return f"subject {self.subject_labels[self.subject[row]]}, visit {self.visit_labels[row]}"
+
+    @property
+    def n_visits(self) -> int:
+        return len(self.values)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subject_labels)
+
+    @property
+    def regular(self) -> bool:
+        """Whether the visits share one grid."""
+        return self.locations.ndim == 1
+
+    @cached_property
+    def starts(self) -> IntArray:
+        """(subjects + 1,): subject i has rows starts[i] to starts[i + 1]."""
+        return np.searchsorted(self.subject, np.arange(self.n_subjects + 1))
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The smallest and the largest location."""
+        return float(np.nanmin(self.locations)), float(np.nanmax(self.locations))
+
+    @property
+    def grid(self) -> FloatArray:
+        """The shared grid, or even points over the domain if each visit has its own locations."""
+        return self.locations if self.regular else np.linspace(*self.span, IRREGULAR_GRID_POINTS)
+
+    def keys(self) -> pd.DataFrame:
+        """The labels of each row, in the columns `subject` and `visit`."""
+        return pd.DataFrame({"subject": self.subject_labels[self.subject], "visit": self.visit_labels})
+
+    def take(self, rows: IntArray | BoolArray | slice) -> "Curves":
+        """The visits at `rows`, which must ascend."""
+        kept, codes = np.unique(self.subject[rows], return_inverse=True)
+        return replace(
+            self,
+            values=self.values[rows],
+            locations=self.locations if self.regular else self.locations[rows],
+            subject=codes,
+            subject_labels=self.subject_labels[kept],
+            visit_labels=self.visit_labels[rows],
+            covariates=self.covariates.iloc[rows].reset_index(drop=True),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table under the user's column names, missing values included."""
+        locations = np.broadcast_to(self.locations, self.values.shape)
+        rows, columns = np.nonzero(~np.isnan(locations))
+        own = {
+            self.names.subject: self.subject_labels[self.subject[rows]],
+            self.names.visit: self.visit_labels[rows],
+            self.names.domain: locations[rows, columns],
+            self.names.response: self.values[rows, columns],
+        }
+        others = self.covariates.drop(columns=list(own), errors="ignore").iloc[rows]
+        return pd.concat([pd.DataFrame(own), others.reset_index(drop=True)], axis=1)
+
+    def digest(self) -> str:
+        """A SHA-256 hash of the values, locations, labels and covariates."""
+        digest = hashlib.sha256(np.ascontiguousarray(self.locations).data)
+        for start in range(0, self.n_visits, 4096):
+            # NaN has many bit patterns.
+            digest.update(np.nan_to_num(self.values[start : start + 4096], nan=np.inf).tobytes())
+        for table in (self.keys(), self.covariates):
+            digest.update(table.to_csv(index=False, lineterminator="\n").encode())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        points = f"{len(self.locations)} points" if self.regular else "their own locations"
+        return (
+            f"Curves({self.names.response!r}: {self.n_subjects} subjects, {self.n_visits} visits, {points})"
+        )
+
+
+def pack_rows(visit: IntArray, points: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
+    """Lay observations out as `Curves.values` and `Curves.locations`; also give the rows that repeat a place."""
+    column, grid = pd.factorize(points, sort=True)
+    counts = np.bincount(visit)
+    cell = visit * len(grid) + column
+    shared = len(y) >= SHARED_GRID_FILL * len(counts) * len(grid)
+    shape = (len(counts), len(grid) if shared else int(counts.max()))
+    require_memory(18.0 * shape[0] * shape[1], "Holding these curves", "Thin the longest visits.")
+    if shared:
+        locations = np.asarray(grid)
+    else:
+        order = np.argsort(cell)
+        column[order] = np.arange(len(y)) - np.repeat(np.cumsum(counts) - counts, counts)
+        locations = np.full(shape, np.nan)
+        locations[visit, column] = points
+    values, filled = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
+    values[visit, column], filled[visit, column] = y, True
+    distinct = shared and filled.sum() == len(y)
+    return values, locations, np.flatnonzero([] if distinct else pd.Series(cell).duplicated())
+
+
+def _identify_visits(
+    subjects: pd.Series, visits: pd.Series
+) -> tuple[IntArray, IntArray, tuple[IntArray, pd.Index, pd.Index]]:
+    """Each row's visit, each visit's first row, and the three fields of `Curves` that identify the visits."""
+    subject_codes, subject_labels = to_labels(subjects, "subject")
+    visit_codes, visit_labels = to_labels(visits, "visit")
+    row_visit, pairs = pd.factorize(subject_codes * len(visit_labels) + visit_codes, sort=True)
+    first = np.empty(len(pairs), dtype=np.intp)
+    first[row_visit[::-1]] = np.arange(len(row_visit))[::-1]
+    return row_visit, first, (subject_codes[first], subject_labels, visit_labels[visit_codes[first]])
+
+
+def _visit_covariates(table: pd.DataFrame, first: IntArray) -> pd.DataFrame:
+    rows = table.iloc[first]
+    return pd.DataFrame({str(name): to_covariate(rows[name]) for name in rows}, index=range(len(first)))
+
+
+def _numeric_matrix(matrix: Any) -> FloatArray:
+    try:
+        if isinstance(matrix, pd.DataFrame):
+            matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
+        values = np.asarray(np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Y must be a matrix of numbers, with NaN for missing values: {error}") from None
+    if values.ndim != 2 or not values.size:
+        raise DataError(
+            f"Y needs a row for each visit and a column for each point; its shape is {values.shape}."
+        )
+    return values
+
+
+def _one_per_row(labels: Any, name: str, rows: int) -> pd.Series:
+    column = pd.Series(labels.to_list() if hasattr(labels, "to_list") else labels, name=name)
+    if len(column) != rows:
+        raise DataError(f"{name!r} has {len(column)} entries, but Y has {rows} rows. Give one for each row.")
+    return column
+
+
+def _covariate_table(covariates: Any, rows: int) -> pd.DataFrame:
+    if covariates is None:
+        return pd.DataFrame(index=range(rows))
+    table = pd.DataFrame(covariates) if isinstance(covariates, dict) else as_frame(covariates)
+    if len(table) != rows:
+        raise DataError(
+            f"The covariates have {len(table)} rows, but Y has {rows}. Give one for each row of Y."
+        )
+    return table.reset_index(drop=True)

@@ -1,0 +1,31 @@
+"""The errors and warnings that the package raises."""
+
+from collections.abc import Collection
+
+
+class FrimError(Exception):
+    """The base of every error that frim-bridge raises."""
+
+
+class DataError(FrimError, ValueError):
+    """The data, a file or an option cannot be used as given."""
+
+
+class EngineError(FrimError, RuntimeError):
+    """An engine is missing or failed."""
+
+
+class FrimWarning(UserWarning):
+    """A result was computed, but something about it needs the user's attention."""
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse an option that is not one of its `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}.")
+
+
+def require_probability(name: str, value: float) -> None:
+    """Refuse an option that is not strictly between 0 and 1."""
+    if isinstance(value, str) or not 0 < value < 1:
+        raise DataError(f"{name}={value!r} must lie strictly between 0 and 1.")

@@ -1,0 +1,1 @@
+"""Bins and the per-bin GLMM engines."""

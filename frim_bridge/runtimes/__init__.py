@@ -1,0 +1,1 @@
+"""Finding, starting and checking R and Stan, and sharing out the machine."""

@@ -1,0 +1,79 @@
+"""Which engine runs each stage."""
+
+import logging
+from dataclasses import dataclass
+
+from frim_bridge.errors import EngineError, require_choice
+
+logger = logging.getLogger("frim_bridge")
+
+#: Each stage's engines in the order that "auto" tries them. The first is the reference.
+STAGES = {
+    "local": ("lme4", "native"),
+    "decomposition": ("refund", "native"),
+    "scores": ("cmdstan", "stanli", "native"),
+}
+
+
+@dataclass(frozen=True)
+class Engines:
+    """An engine for each stage: its name, "reference", or "auto" for the first that works here."""
+
+    local: str = "auto"
+    decomposition: str = "auto"
+    scores: str = "auto"
+
+    def __post_init__(self) -> None:
+        for stage, names in STAGES.items():
+            require_choice(stage, getattr(self, stage), ("auto", "reference", *names))
+
+    def __str__(self) -> str:
+        return ", ".join(f"{stage}={getattr(self, stage)}" for stage in STAGES)
+
+
+def why_missing(tool: str) -> str | None:
+    """None if `tool` (an engine, or the R package mgcv) works here; else why not, and the command to mend it."""
+    if tool == "native":
+        return None
+    if tool in ("cmdstan", "stanli"):
+        from frim_bridge.runtimes import stan
+
+        return stan.why_missing(tool)
+    from frim_bridge.runtimes import r
+
+    return r.why_missing(tool)
+
+
+def versions(tool: str) -> dict[str, str]:
+    """The versions of the software behind a working engine, beyond the package's own dependencies."""
+    if tool == "native":
+        return {}
+    if tool in ("cmdstan", "stanli"):
+        from frim_bridge.runtimes import stan
+
+        return stan.versions(tool)
+    from frim_bridge.runtimes import r
+
+    return r.versions(tool)
+
+
+def resolve_stage(stage: str, engine: str) -> str:
+    """The engine that will run `stage`. One that was asked for by name is never swapped."""
+    names = STAGES[stage]
+    require_choice("engine", engine, ("auto", "reference", *names))
+    if engine == "auto":
+        return next(name for name in names if why_missing(name) is None)
+    name = names[0] if engine == "reference" else engine
+    if reason := why_missing(name):
+        raise EngineError(f"The {name!r} engine is not available. {reason}")
+    return name
+
+
+def resolve(engine: str | Engines) -> Engines:
+    """Turn "auto", "reference", "native" or a mixture into the names of engines that work here."""
+    if not isinstance(engine, Engines):
+        require_choice("engine", engine, ("auto", "reference", "native"))
+        engine = Engines(engine, engine, engine)
+    chosen = Engines(*(resolve_stage(stage, getattr(engine, stage)) for stage in STAGES))
+    logger.info("Engines: %s", chosen)
+    return chosen

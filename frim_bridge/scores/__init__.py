@@ -1,0 +1,1 @@
+"""The score samplers, and calibration."""

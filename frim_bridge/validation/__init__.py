@@ -1,0 +1,1 @@
+"""Coverage studies, cross-validation and engine comparison."""
