@@ -8,3 +8,5 @@ from numpy.typing import NDArray
 FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
+#: Draws are kept in single precision, whose rounding is far below their Monte Carlo error.
+DrawArray = NDArray[np.float32]

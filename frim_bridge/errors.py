@@ -1,6 +1,7 @@
 """The errors and warnings that the package raises."""
 
 from collections.abc import Collection
+from numbers import Integral
 
 
 class FrimError(Exception):
@@ -29,3 +30,9 @@ def require_probability(name: str, value: float) -> None:
     """Refuse an option that is not strictly between 0 and 1."""
     if isinstance(value, str) or not 0 < value < 1:
         raise DataError(f"{name}={value!r} must lie strictly between 0 and 1.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an option that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise DataError(f"{name}={value!r} must be a whole number of at least {least}.")

@@ -68,11 +68,11 @@ class Curves:
         Without `visit`, each subject's rows are numbered from 1. The default `grid` is even on [0, 1].
         """
         names = names or Names()
-        values = _numeric_matrix(Y)
-        subjects = _one_per_row(subject, names.subject, len(values))
+        values = numeric_matrix(Y)
+        subjects = one_per_row(subject, names.subject, len(values))
         codes, _ = to_labels(subjects, "subject")
         numbered = pd.Series(codes).groupby(codes).cumcount() + 1
-        visits = _one_per_row(numbered if visit is None else visit, names.visit, len(values))
+        visits = one_per_row(numbered if visit is None else visit, names.visit, len(values))
         row_visit, first, identity = _identify_visits(subjects, visits)
         if len(first) < len(values):
             row = int(np.argmax(pd.Series(row_visit).duplicated()))
@@ -199,6 +199,24 @@ class Curves:
         """The shared grid, or even points over the domain if each visit has its own locations."""
         return self.locations if self.regular else np.linspace(*self.span, IRREGULAR_GRID_POINTS)
 
+    def notes(self) -> list[str]:
+        """Sentences on the visits and the points that have no data at all."""
+        missing, notes = np.isnan(self.values), []
+        if len(empty := np.flatnonzero(missing.all(axis=1))):
+            notes.append(
+                f"{len(empty)} visits have no data (first: {self.describe(int(empty[0]))}). "
+                "They were kept, with bands from the subject's other visits and the population."
+            )
+        if self.regular and len(unseen := self.locations[missing.all(axis=0)]):
+            notes.append(
+                f"Nobody was observed at {len(unseen)} points (first: {unseen[0]:g}); the splines bridge them."
+            )
+        return notes
+
+    def locations_of(self, rows: IntArray | BoolArray | slice) -> FloatArray:
+        """`locations` for the visits at `rows` alone."""
+        return self.locations if self.regular else self.locations[rows]
+
     def keys(self) -> pd.DataFrame:
         """The labels of each row, in the columns `subject` and `visit`."""
         return pd.DataFrame({"subject": self.subject_labels[self.subject], "visit": self.visit_labels})
@@ -209,7 +227,7 @@ class Curves:
         return replace(
             self,
             values=self.values[rows],
-            locations=self.locations if self.regular else self.locations[rows],
+            locations=self.locations_of(rows),
             subject=codes,
             subject_labels=self.subject_labels[kept],
             visit_labels=self.visit_labels[rows],
@@ -284,7 +302,8 @@ def _visit_covariates(table: pd.DataFrame, first: IntArray) -> pd.DataFrame:
     return pd.DataFrame({str(name): to_covariate(rows[name]) for name in rows}, index=range(len(first)))
 
 
-def _numeric_matrix(matrix: Any) -> FloatArray:
+def numeric_matrix(matrix: Any) -> FloatArray:
+    """`matrix` as floats, with NaN for missing values."""
     try:
         if isinstance(matrix, pd.DataFrame):
             matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
@@ -298,7 +317,8 @@ def _numeric_matrix(matrix: Any) -> FloatArray:
     return values
 
 
-def _one_per_row(labels: Any, name: str, rows: int) -> pd.Series:
+def one_per_row(labels: Any, name: str, rows: int) -> pd.Series:
+    """`labels` as a column called `name`, which must have an entry for each row of the matrix."""
     column = pd.Series(labels.to_list() if hasattr(labels, "to_list") else labels, name=name)
     if len(column) != rows:
         raise DataError(f"{name!r} has {len(column)} entries, but Y has {rows} rows. Give one for each row.")

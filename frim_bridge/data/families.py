@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import xlogy
 
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.errors import require_choice
 
 #: Counts are simulated and averaged with the log mean held below this, far above any real count.
 LARGEST_LOG_MEAN = 40.0
+#: `expected` averages over at most this variance, beyond which three points do not do.
+WIDEST_AVERAGE = 2.0
 
 
 class Family(ABC):
@@ -41,6 +43,17 @@ class Family(ABC):
     @abstractmethod
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         """Mark the values that the family cannot produce, by kind of fault. NaN is no fault."""
+
+    def start(self, y: FloatArray) -> FloatArray:
+        """A finite linear predictor near `y`, from which Newton's method can set out."""
+        return np.zeros_like(y)
+
+    def expected(self, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The mean and the variance function, averaged over a normal linear predictor by a three-point rule."""
+        reach = np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE))
+        low, middle, high = self.mean(eta - reach), self.mean(eta), self.mean(eta + reach)
+        weight = self.variance(low) + 4 * self.variance(middle) + self.variance(high)
+        return (low + 4 * middle + high) / 6, weight / 6
 
 
 class Gaussian(Family):
@@ -74,7 +87,8 @@ class Binomial(Family):
         return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
 
     def mean(self, eta: FloatArray) -> FloatArray:
-        return np.asarray(expit(eta))
+        # Several times faster than SciPy's expit, and as accurate in the lower tail.
+        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
 
     def variance(self, mean: FloatArray) -> FloatArray:
         return mean * (1 - mean)
@@ -113,6 +127,9 @@ class Poisson(Family):
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {"negative values": y < 0, "fractional values": y > np.floor(y)}
+
+    def start(self, y: FloatArray) -> FloatArray:
+        return np.log(y + 0.5)
 
 
 FAMILIES: dict[str, Family] = {family.name: family for family in (Gaussian(), Binomial(), Poisson())}

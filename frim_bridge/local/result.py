@@ -1,8 +1,38 @@
-"""What every local engine returns."""
+"""What every local engine takes and returns."""
 
 from dataclasses import dataclass
 
-from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class BinProblem:
+    """One bin's visits with data: the `count` and `total` of each, and the sum of squares `within` them.
+
+    matrix: (visits, terms), standardised and of full rank. subject: ascending codes from 0, none unused.
+    """
+
+    label: str
+    family: str
+    matrix: FloatArray
+    subject: IntArray
+    count: FloatArray
+    total: FloatArray
+    within: float
+
+
+@dataclass(frozen=True, eq=False)
+class BinFit:
+    """One bin's GLMM: estimates, the conditional modes of the intercepts, and what the engine had to say."""
+
+    coefficients: FloatArray
+    subject_effects: FloatArray
+    visit_effects: FloatArray
+    subject_sd: float
+    visit_sd: float
+    noise_sd: float
+    converged: bool
+    messages: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,11 +78,15 @@ def worker_count(n_jobs: int) -> int:
 
 
 def parallel_map(
-    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int, label: str = ""
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    n_jobs: int,
+    label: str = "",
+    prefer: str = "threads",
 ) -> list[Result]:
     """Apply `function` to each task, in order.
 
-    Workers are threads, since the kernels release the GIL, unless `joblib.parallel_config` names another
+    Workers are threads by default, since the kernels release the GIL, unless `joblib.parallel_config` names another
     backend such as Dask. So `function` and the tasks must be picklable.
     """
     jobs = (*_jobs.get(), uuid4().hex)
@@ -92,7 +96,7 @@ def parallel_map(
         if len(tasks) <= 1 or n_jobs == 1:
             stream = (_run(function, task, jobs) for task in tasks)
         else:
-            pool = joblib.Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
+            pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
             stream = pool(joblib.delayed(_run)(function, task, jobs) for task in tasks)
         for result in stream:
             results.append(result)

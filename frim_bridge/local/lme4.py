@@ -1,0 +1,27 @@
+"""One bin's GLMM by lme4."""
+
+from frim_bridge.local.result import BinFit, BinProblem
+from frim_bridge.runtimes import r
+
+
+def fit_bin(problem: BinProblem) -> BinFit:
+    """Fit with `fit_bin` of r/local.R, which gets numbers and integer codes only."""
+    answer, messages = r.call(
+        "local.R",
+        "fit_bin",
+        f"lme4 in the {problem.label}",
+        family=problem.family,
+        X=problem.matrix,
+        subject=problem.subject + 1,
+        count=problem.count,
+        total=problem.total,
+        within=problem.within,
+    )
+    return BinFit(
+        answer["coefficients"],
+        answer["subject_effects"],
+        answer["visit_effects"],
+        *answer["sds"],
+        bool(answer["converged"][0]),
+        messages,
+    )

@@ -1,0 +1,85 @@
+"""The process that embeds R. It answers pickled requests from its parent until its input closes."""
+
+import os
+import pickle
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+#: Runs a wrapper, collecting its warnings and its error instead of printing them.
+GUARD = """
+function(f, arguments) {
+  warnings <- character()
+  keep <- function(w) { warnings <<- c(warnings, conditionMessage(w)); invokeRestart("muffleWarning") }
+  value <- tryCatch(withCallingHandlers(do.call(f, arguments), warning = keep), error = conditionMessage)
+  list(value, warnings)
+}
+"""
+
+
+def to_r(value: Any) -> Any:
+    from rpy2 import rinterface as r
+
+    if value is None:
+        return r.NULL
+    if isinstance(value, str):
+        return r.StrSexpVector([value])
+    if isinstance(value, bool):
+        return r.BoolSexpVector([value])
+    array = np.asarray(value, dtype=float)
+    vector = r.FloatSexpVector.from_memoryview(memoryview(np.ascontiguousarray(array.ravel(order="F"))))
+    if array.ndim > 1:
+        vector.do_slot_assign("dim", r.IntSexpVector(array.shape))
+    return vector
+
+
+def from_r(value: Any) -> Any:
+    from rpy2 import rinterface as r
+
+    if value.typeof == r.RTYPES.STRSXP:
+        return list(value)
+    flat = r.baseenv["as.double"](value)
+    array = np.array(flat.memoryview())
+    shape = r.baseenv["dim"](value)
+    return array if shape.typeof == r.RTYPES.NILSXP else array.reshape(tuple(shape), order="F").copy()
+
+
+@cache
+def load(script: str) -> Any:
+    from rpy2 import rinterface as r
+
+    environment = r.baseenv["new.env"](parent=r.globalenv)
+    r.baseenv["sys.source"](to_r(script), envir=environment)
+    return environment
+
+
+def answer(script: str, function: str, arguments: dict[str, Any]) -> tuple[Any, list[str], str | None]:
+    from rpy2 import rinterface as r
+
+    r.initr()
+    values = r.baseenv["list"](**{name: to_r(value) for name, value in arguments.items()})
+    result, warnings = r.evalr(GUARD)(load(script)[function], values)
+    if result.typeof == r.RTYPES.STRSXP:
+        return None, list(warnings), result[0]
+    return dict(zip(result.do_slot("names"), map(from_r, result), strict=True)), list(warnings), None
+
+
+def main() -> None:
+    # R prints to the standard output, so replies go through a private copy of it.
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(sys.stderr.fileno(), 1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    while requests.peek(1):
+        request = pickle.load(requests)
+        try:
+            reply = answer(*request)
+        except Exception as error:
+            reply = None, [], f"{type(error).__name__}: {error}"
+        pickle.dump(reply, replies)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    main()

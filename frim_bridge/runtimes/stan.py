@@ -1,0 +1,160 @@
+"""Run the programs in stan/ under CmdStan or stanli."""
+
+import hashlib
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata, util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+from filelock import FileLock
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.errors import EngineError
+from frim_bridge.runtimes.parallel import report_progress, worker_count
+from frim_bridge.runtimes.programs import program_path
+
+logger = logging.getLogger("frim_bridge")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`standardized` says that the posterior is nearly standard normal, so that NUTS need not learn a metric."""
+
+    chains: int
+    warmup: int
+    draws: int
+    seed: int
+    standardized: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Each variable's (chains, draws, size) `draws`, and sentences on the chains that had trouble."""
+
+    draws: dict[str, FloatArray]
+    notes: tuple[str, ...]
+
+
+def cache_folder() -> Path:
+    """Where compiled programs and downloads are kept."""
+    return Path(os.environ.get("FRIM_CACHE") or platformdirs.user_cache_dir("frim-bridge"))
+
+
+def why_missing(engine: str) -> str | None:
+    """None if `engine` is installed; else the reason and the remedy."""
+    if engine == "stanli":
+        return None if util.find_spec("stanli") else "stanli is not installed. Run `pip install stanli`."
+    if util.find_spec("cmdstanpy") is None:
+        return "cmdstanpy is not installed. Run `pip install 'frim-bridge[stan]'`, then `frim setup`."
+    import cmdstanpy
+
+    try:
+        cmdstanpy.cmdstan_path()
+    except ValueError:
+        return "CmdStan was not found. Run `frim setup`, or set CMDSTAN to its folder."
+    if not any(shutil.which(name) for name in (os.environ.get("MAKE", "make"), "mingw32-make")):
+        return "CmdStan needs make and a C++ compiler (Debian and Ubuntu: `sudo apt-get install build-essential`)."
+    return None
+
+
+def versions(engine: str) -> dict[str, str]:
+    if engine == "stanli":
+        return {"stanli": metadata.version("stanli")}
+    import cmdstanpy
+
+    version = cmdstanpy.cmdstan_version()
+    return {"cmdstan": ".".join(map(str, version or ["unknown"])), "cmdstanpy": metadata.version("cmdstanpy")}
+
+
+def source(program: str) -> str:
+    """The text of stan/`program`.stan, with its includes filled in."""
+    lines = program_path("stan", f"{program}.stan").read_text().splitlines()
+    return "\n".join(
+        program_path("stan", line.split()[1]).read_text() if line.lstrip().startswith("#include") else line
+        for line in lines
+    )
+
+
+def sample(
+    engine: str, program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, n_jobs: int
+) -> Run:
+    """Run NUTS. Stan's errors become `EngineError`s."""
+    report_progress(f"Sampling in {engine}", 0, 1)
+    run = _cmdstan if engine == "cmdstan" else _stanli
+    try:
+        draws, divergences, deepest = run(
+            program, data, variables, settings, min(worker_count(n_jobs), settings.chains)
+        )
+    except (RuntimeError, ValueError, OSError) as error:
+        reason = " ".join(str(error).split())[:1500]
+        raise EngineError(
+            f'{engine} failed on {program}.stan: {reason} Run `frim doctor`, or use engine="native".'
+        ) from error
+    report_progress(f"Sampling in {engine}", 1, 1)
+    notes = [
+        f"In Stan's chain {chain}, {count} of {settings.draws} draws {trouble}. Raise the warm-up, or use fewer components."
+        for trouble, counts in (("were divergent", divergences), ("reached the largest tree depth", deepest))
+        for chain, count in enumerate(counts, 1)
+        if count
+    ]
+    shape = (settings.chains, settings.draws, -1)
+    return Run(
+        {name: np.reshape(values, shape) for name, values in zip(variables, draws, strict=True)}, tuple(notes)
+    )
+
+
+def compiled(program: str) -> Path:
+    """The executable of `program` in the cache. The first caller builds it while the others wait."""
+    import cmdstanpy
+
+    text = source(program)
+    key = hashlib.sha256(
+        f"{text}{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}".encode()
+    ).hexdigest()
+    folder = cache_folder() / "stan"
+    target = folder / f"{program}-{key[:16]}{'.exe' if os.name == 'nt' else ''}"
+    if target.exists():
+        return target
+    folder.mkdir(parents=True, exist_ok=True)
+    # One lock for all programs: their builds share object files in CmdStan's own folder.
+    with FileLock(folder / "build.lock"):
+        if not target.exists():
+            logger.info("Compiling %s.stan, once; this takes a minute or two.", program)
+            with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                path = Path(scratch) / f"{program}.stan"
+                path.write_text(text)
+                Path(cmdstanpy.compile_stan_file(path)).replace(target)
+    return target
+
+
+def _cmdstan(
+    program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int
+) -> Any:
+    from frim_bridge.runtimes import cmdstan
+
+    return cmdstan.sample(cmdstan.quietly(compiled, program), data, variables, settings, workers)
+
+
+def _stanli(
+    program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int
+) -> Any:
+    import stanli
+
+    fit = stanli.Model(stan_code=source(program), data=data).sample(
+        chains=settings.chains,
+        seed=settings.seed,
+        warmup=settings.warmup,
+        samples=settings.draws,
+        init_radius=1.0 if settings.standardized else 2.0,
+        parallel_chains=workers,
+        refresh=0,
+        **({"metric": "unit_e"} if settings.standardized else {}),
+    )
+    return [fit[name] for name in variables], fit.divergences, fit.max_treedepth_hits
