@@ -1,8 +1,63 @@
-"""What every decomposition engine returns."""
+"""What the decomposition engines take and return."""
 
 from dataclasses import dataclass
 
-from frim_bridge.arrays import FloatArray
+import pandas as pd
+
+from frim_bridge.arrays import FloatArray, IntArray
+
+
+LEVELS = ("level1", "level2")
+
+
+@dataclass(frozen=True, eq=False)
+class MfpcaProblem:
+    """Checked arguments of `mfpca_face`. Rows are grouped by `subject`; it and `visit` are codes from 0."""
+
+    Y: FloatArray
+    subject: IntArray
+    visit: IntArray
+    twoway: bool
+    weight: str
+    argvals: FloatArray
+    pve: tuple[float, float]
+    npc: tuple[int | None, int | None]
+    p: int
+    m: int
+    knots: FloatArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mfpca:
+    """The results of `refund::mfpca.face`. The dictionaries have the keys "level1" and "level2".
+
+    Yhat, Yhat_subject, Y_df: (curves, points), in the caller's order. mu: (points,). eta: (points, visits).
+    scores: (subjects, components) and (curves, components). efunctions: (points, components).
+    subjects: the id of each row of the level-1 scores, in order of first appearance.
+    visits: the sorted visit label of each column of `eta`.
+    """
+
+    Yhat: FloatArray
+    Yhat_subject: FloatArray
+    Y_df: FloatArray
+    mu: FloatArray
+    eta: FloatArray
+    scores: dict[str, FloatArray]
+    efunctions: dict[str, FloatArray]
+    evalues: dict[str, FloatArray]
+    pve: dict[str, float]
+    sigma2: float
+    subjects: pd.Index = None
+    visits: pd.Index = None
+    engine: str = ""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def npc(self) -> dict[str, int]:
+        return {level: len(values) for level, values in self.evalues.items()}
+
+    def __repr__(self) -> str:
+        return f"Mfpca(npc={self.npc}, pve={self.pve}, sigma2={self.sigma2:.6g}, engine={self.engine!r})"
 
 
 @dataclass(frozen=True, eq=False)
