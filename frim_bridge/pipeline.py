@@ -1,0 +1,114 @@
+"""`frim()`: the stages in order."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from frim_bridge.data.families import get_family
+from frim_bridge.data.prepare import prepare
+from frim_bridge.decompose.result import Decomposition
+from frim_bridge.decompose.stage import check_components, decompose
+from frim_bridge.errors import FrimWarning
+from frim_bridge.local.bins import Bins, resolve_bins
+from frim_bridge.local.result import LocalFits
+from frim_bridge.local.stage import fit_local
+from frim_bridge.plan import Plan, choose_seed
+from frim_bridge.results.fit import Fit
+from frim_bridge.results.record import BinEstimates, Record, new_streams
+from frim_bridge.runtimes.engines import Engines, resolve
+from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.scores.calibration import calibrate
+from frim_bridge.scores.problem import Model, Sampling, ScoreProblem
+from frim_bridge.scores.stage import outcome_unit, paper_population, sample_scores
+
+
+def frim(
+    formula: str,
+    data: Any,
+    *,
+    subject: str | None = None,
+    visit: str | None = None,
+    domain: str | None = None,
+    family: str = "gaussian",
+    bins: Bins | None = None,
+    components: Any = 0.99,
+    method: str = "calibrated",
+    engine: str | Engines = "auto",
+    sampling: Sampling | None = None,
+    seed: int | None = None,
+    n_jobs: int = -1,
+) -> Fit:
+    """Fit g(E y) = X beta(s) + a_subject(s) + b_visit(s), with credible intervals for every curve.
+
+    data: a long pandas or polars frame, or `Curves`.
+    subject, visit, domain: the frame's columns; by default "id", "visit" and "time".
+    family: "gaussian", "binomial" (0 and 1) or "poisson".
+    components: how many at each level, as in (10, 10), or the share of variance to keep.
+    method: "calibrated" carries the population's uncertainty into the intervals; "paper" is as published.
+    engine: "auto", "reference", "native" or `Engines`.
+    n_jobs: the number of workers; -1 for all cores. The result does not depend on it.
+    """
+    parsed, curves, design = prepare(formula, data, subject, visit, domain, get_family(family))
+    binning, counts = resolve_bins(bins or Bins(), curves), check_components(components)
+    options = method, resolve(engine), sampling or Sampling(), choose_seed(seed), n_jobs
+    plan = Plan(parsed, curves, design, family, binning, counts, *options)
+    plan.warn_if_slow(engine)
+    record = fit_from_bins(plan, fit_bins(plan))
+    if record.notes:
+        warnings.warn("\n".join(record.notes), FrimWarning, stacklevel=2)
+    return Fit(record, n_jobs)
+
+
+def fit_bins(plan: Plan) -> LocalFits:
+    """Step 1, which depends on neither the components nor the method."""
+    return fit_local(plan.curves, plan.design, plan.family, plan.bins, plan.engines.local, plan.n_jobs)
+
+
+def decompose_bins(plan: Plan, local: LocalFits) -> Decomposition:
+    """Step 2."""
+    with one_blas_thread():
+        return decompose(local, plan.curves.subject, plan.design, plan.components, plan.engines.decomposition)
+
+
+def score_problem(plan: Plan, decomposition: Decomposition) -> ScoreProblem:
+    """The input of step 3 under the paper's method, and of the calibration."""
+    model = Model(plan.curves, plan.design.matrix, plan.family, paper_population(decomposition)[0])
+    plan.require_memory(model.population.components)
+    return ScoreProblem(model, outcome_unit(plan.curves, plan.family), plan.sampling, int(plan.seed))
+
+
+def fit_from_bins(plan: Plan, local: LocalFits) -> Record:
+    """The rest of the pipeline."""
+    decomposition = decompose_bins(plan, local)
+    problem, covariance = score_problem(plan, decomposition), paper_population(decomposition)[1]
+    mfpca = {
+        "components": list(problem.model.population.components),
+        "explained": list(decomposition.explained),
+    }
+    notes, population_draws = (*local.notes, *decomposition.notes), None
+    with one_blas_thread():
+        if plan.method == "calibrated":
+            calibration = calibrate(problem, plan.components, plan.bins.width)
+            problem = replace(problem, model=replace(problem.model, population=calibration.population))
+            population_draws, notes = calibration.draws, notes + calibration.notes
+            covariance = np.array([np.cov(term) for term in population_draws.coefficients.T])
+        posterior = sample_scores(problem, plan.engines.scores, plan.n_jobs)
+    return Record(
+        formula=plan.formula,
+        terms=plan.design.terms,
+        model=problem.model,
+        grid=plan.curves.grid,
+        period=plan.bins.period,
+        local=BinEstimates.of(local),
+        posterior=posterior,
+        population_draws=population_draws,
+        coefficient_covariance=covariance,
+        streams=new_streams(problem.seed, plan.curves.n_subjects),
+        trained=np.ones(plan.curves.n_visits, dtype=bool),
+        covariates=plan.curves.covariates,
+        mfpca=mfpca,
+        notes=(*plan.curves.notes(), *notes, *posterior.notes),
+        provenance=plan.provenance(),
+    )

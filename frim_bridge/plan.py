@@ -1,0 +1,150 @@
+"""What a fit is asked to do, checked before any long work begins."""
+
+import platform
+import secrets
+import warnings
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from frim_bridge._version import __version__
+from frim_bridge.data.curves import Curves
+from frim_bridge.data.design import Design
+from frim_bridge.data.formula import Formula
+from frim_bridge.decompose.stage import Components
+from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count
+from frim_bridge.local.bins import Binning
+from frim_bridge.runtimes.engines import STAGES, Engines, versions
+from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.runtimes.parallel import worker_count
+from frim_bridge.scores.problem import Sampling
+
+METHODS = ("calibrated", "paper")
+#: Stands for a share of variance in the estimates that are made before the MFPCA.
+LIKELY_COMPONENTS = (5, 5)
+SLOW_SECONDS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The checked data and options of one fit, with every default filled in."""
+
+    formula: Formula
+    curves: Curves
+    design: Design
+    family: str
+    bins: Binning
+    components: Components
+    method: str
+    engines: Engines
+    sampling: Sampling
+    seed: int
+    n_jobs: int
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        require_count("seed", self.seed, least=0)
+        if not isinstance(self.sampling, Sampling):
+            raise DataError(f"sampling={self.sampling!r} must be given as fb.Sampling(draws=...).")
+        if not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
+            raise DataError(f"n_jobs={self.n_jobs!r} must be a number of workers, or -1 for all cores.")
+        self.require_memory(self.likely_components)
+
+    @property
+    def likely_components(self) -> tuple[int, int]:
+        return LIKELY_COMPONENTS if isinstance(self.components, float) else self.components
+
+    def require_memory(self, components: tuple[int, int]) -> None:
+        """Refuse a fit whose largest arrays would not fit beside the data."""
+        visits, subjects, bins = (
+            float(self.curves.n_visits),
+            float(self.curves.n_subjects),
+            len(self.bins.centers),
+        )
+        first, second = (min(int(count), 100) for count in components)
+        size, draws = first + second, float(self.sampling.draws)
+        by_bin = 8.0 * bins * (7 * visits + (2 * subjects + 4 * bins) * len(self.design.terms))
+        by_score = 8 * (3 * visits * size**2 + 3 * draws * size) + 16 * draws * self.curves.values.shape[1]
+        if self.family != "gaussian":
+            stored = 6 if self.engines.scores == "native" else 30
+            by_score += stored * draws * (subjects * first + visits * second) + 64 * self.curves.values.size
+        if not self.curves.regular:
+            by_score += 20 * self.curves.values.size * size * (self.family != "gaussian") + 64 * visits * bins
+        require_memory(
+            max(by_bin, by_score),
+            f"Fitting {self.curves.n_visits:,} visits with {bins:,} bins and {self.sampling.draws:,} draws",
+            "Use fewer draws (fb.Sampling(draws=...), --draws), fewer components, fewer bins "
+            "(fb.Bins(centers=...), --centers) or fewer subjects, and add the rest with fit.update.",
+        )
+
+    def warn_if_slow(self, asked: str | Engines) -> None:
+        """Say so when "auto" has picked an engine that will take over ten minutes."""
+        asked = asked if isinstance(asked, Engines) else Engines(asked, asked, asked)
+        seconds = {
+            stage: time
+            for stage, time in self._reference_seconds().items()
+            if getattr(asked, stage) == "auto"
+        }
+        slow = [getattr(self.engines, stage) for stage in seconds if getattr(self.engines, stage) != "native"]
+        total = sum(time for stage, time in seconds.items() if getattr(self.engines, stage) != "native")
+        if total > SLOW_SECONDS:
+            warnings.warn(
+                f'engine="auto" picked {" and ".join(slow)}, which will take roughly {total / 60:.0f} minutes on '
+                'these data. engine="native" (--engine native) gives the same answer much faster.',
+                FrimWarning,
+                stacklevel=3,
+            )
+
+    def _reference_seconds(self) -> dict[str, float]:
+        """Rough times of the R and Stan engines, from rates measured on the machine of docs/performance.md."""
+        curves, workers, gaussian = self.curves, worker_count(self.n_jobs), self.family == "gaussian"
+        per_visit = 3e-5 if gaussian else 1e-4 * (2 + len(self.design.terms))
+        incomplete = int(np.isnan(curves.values).any(axis=1).sum()) if curves.regular else curves.n_visits
+        size = sum(self.likely_components)
+        gradient = 3e-7 * size**2 * (incomplete + size) if gaussian else 6e-8 * curves.values.size
+        iterations = self.sampling.draws + self.sampling.chains * self.sampling.warmup_or(200)
+        return {
+            "local": len(self.bins.centers) * (0.05 + per_visit * curves.n_visits) / workers,
+            "decomposition": 5e-4 * curves.n_visits,
+            "scores": gradient * (8 if gaussian else 31) * iterations / min(workers, self.sampling.chains),
+        }
+
+    def provenance(self) -> dict[str, Any]:
+        """The engines, their versions, the options, the seed and a hash of the data, as plain JSON values."""
+        software = {"frim_bridge": __version__, "python": platform.python_version()}
+        software |= {
+            name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba", "formulaic")
+        }
+        for stage in STAGES:
+            software |= versions(getattr(self.engines, stage))
+        sampling = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in asdict(self.sampling).items()
+        }
+        period = None if self.bins.period is None else float(self.bins.period)
+        return {
+            "engines": asdict(self.engines),
+            "versions": software,
+            "options": {
+                "formula": self.formula.text,
+                **{role: getattr(self.curves.names, role) for role in ("subject", "visit", "domain")},
+                "family": self.family,
+                "method": self.method,
+                "components": self.components
+                if isinstance(self.components, float)
+                else list(self.components),
+                "bins": {"width": self.bins.width, "count": len(self.bins.centers), "period": period},
+                "sampling": sampling,
+            },
+            "seed": int(self.seed),
+            "data_hash": self.curves.digest(),
+            "updates": [],
+        }
+
+
+def choose_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one, which the provenance records."""
+    return secrets.randbits(31) if seed is None else seed
