@@ -6,7 +6,6 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
 
-
 LEVELS = ("level1", "level2")
 
 

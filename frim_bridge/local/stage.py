@@ -16,7 +16,7 @@ from frim_bridge.errors import DataError
 from frim_bridge.local import degenerate, lme4, native
 from frim_bridge.local.bins import FEWEST_BINS, Binning, bin_sums, name_bins
 from frim_bridge.local.result import BinFit, BinProblem, LocalFits
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map
+from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
 
 ENGINES: dict[str, Callable[[BinProblem], BinFit]] = {"lme4": lme4.fit_bin, "native": native.fit_bin}
 #: lme4's definition of a singular fit: an SD below this, relative to the noise.
@@ -30,6 +30,8 @@ def fit_local(
     """Step 1 of FRIM: in each bin, eta = X beta + a(subject) + b(visit)."""
     tasks = np.split(bins.centers, range(BINS_PER_TASK, len(bins.centers), BINS_PER_TASK))
     work = partial(_fit_bins, curves, design, family, bins, engine)
+    if engine == "native":
+        n_jobs = unless_small(n_jobs, curves.n_visits * len(design.terms))
     rows = [row for part in parallel_map(work, tasks, n_jobs, "Local GLMMs") for row in part]
 
     troubled: dict[str, BoolArray] = defaultdict(lambda: np.zeros(len(rows), dtype=bool))

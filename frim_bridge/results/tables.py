@@ -8,8 +8,9 @@ from scipy.special import ndtr, stdtrit
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.errors import require_choice, require_probability
-from frim_bridge.results.bands import KINDS, limits
+from frim_bridge.results.bands import KINDS
 from frim_bridge.results.block import blocks
+from frim_bridge.results.quantiles import limits
 from frim_bridge.results.record import Record
 
 SIMULATED_CURVES = 4000
@@ -102,7 +103,7 @@ def scores(record: Record, prob: float, subjects: IntArray) -> pd.DataFrame:
             block.moments[0],
             np.sqrt(np.einsum("vkk->vk", block.moments[1])),
         )
-        parts.append(np.column_stack([mean, sd, *limits(block.draws.copy(), mean, sd, prob, "pointwise")]))
+        parts.append(np.column_stack([mean, sd, *limits(block.draws, mean, sd, prob, "pointwise")]))
     return score_keys(record, subjects).join(
         pd.DataFrame(np.vstack(parts), columns=["mean", "sd", "lower", "upper"])
     )

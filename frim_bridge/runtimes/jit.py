@@ -18,6 +18,11 @@ def kernel(function: Function) -> Function:
     )
 
 
+def finite_kernel(function: Function) -> Function:
+    """A kernel that meets neither NaN nor infinity, which lets minima and maxima vectorise too."""
+    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function))
+
+
 def inlined(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
     return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))

@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 #: Called with (label, tasks done, tasks in all). The command line draws its progress bars from it.
 progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
 
+FEWEST_NUMBERS_FOR_THREADS = 25_000
+
 _jobs: ContextVar[tuple[str, ...]] = ContextVar("jobs", default=())
 _cancelled: set[str] = set()
 _blas_lock = threading.Lock()
@@ -77,31 +79,42 @@ def worker_count(n_jobs: int) -> int:
     return max(1, int(joblib.effective_n_jobs(n_jobs)))
 
 
+def unless_small(n_jobs: int, numbers: float) -> int:
+    """`n_jobs`, or 1 for threads whose array operations touch so few `numbers` that they would only queue for the GIL."""
+    threaded = getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
+    return 1 if threaded and numbers < FEWEST_NUMBERS_FOR_THREADS else n_jobs
+
+
 def parallel_map(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int, label: str = ""
+) -> list[Result]:
+    """Apply `function` to each task, in order.
+
+    Workers are threads, since the kernels release the GIL, unless `joblib.parallel_config` names another
+    backend such as Dask. So `function` and the tasks must be picklable.
+    """
+    return list(parallel_stream(function, tasks, n_jobs, label))
+
+
+def parallel_stream(
     function: Callable[[Task], Result],
     tasks: Sequence[Task],
     n_jobs: int,
     label: str = "",
     prefer: str = "threads",
-) -> list[Result]:
-    """Apply `function` to each task, in order.
-
-    Workers are threads by default, since the kernels release the GIL, unless `joblib.parallel_config` names another
-    backend such as Dask. So `function` and the tasks must be picklable.
-    """
+) -> Iterator[Result]:
+    """Yield the results of `parallel_map` as they come. `prefer` may also be "processes"."""
     jobs = (*_jobs.get(), uuid4().hex)
-    results: list[Result] = []
     report_progress(label, 0, len(tasks))
     try:
         if len(tasks) <= 1 or n_jobs == 1:
             stream = (_run(function, task, jobs) for task in tasks)
         else:
-            pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+            pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
             stream = pool(joblib.delayed(_run)(function, task, jobs) for task in tasks)
-        for result in stream:
-            results.append(result)
-            report_progress(label, len(results), len(tasks))
+        for done, result in enumerate(stream, 1):
+            report_progress(label, done, len(tasks))
+            yield result
     except BaseException:
         _cancelled.add(jobs[-1])
         raise
-    return results

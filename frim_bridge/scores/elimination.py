@@ -12,23 +12,27 @@ import numpy as np
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.runtimes.jit import inlined, kernel
 
+# Indices of this type spare numba a test for negative ones, which would cost as much as the arithmetic.
+at = np.uint64
+
 
 @inlined
-def _eliminate(blocks: FloatArray, n: int, stop: int, prior: FloatArray) -> float:
+def _eliminate(blocks: FloatArray, block: int, stop: int, prior: FloatArray) -> float:
     """Add `prior` to, and eliminate, the scores from `stop` on. Return log(posterior SD / prior SD) of them."""
-    total, ratio = 0.0, 1.0
+    n, total, ratio = at(block), 0.0, 1.0
     for j in range(blocks.shape[1] - 1, stop - 1, -1):
         # The data's share of a pivot is never negative, but for rounding.
-        inverse = 1 / np.sqrt(max(blocks[n, j, j], 0.0) + prior[j])
-        blocks[n, j, j] = inverse
-        ratio *= inverse * inverse * prior[j]
+        inverse = 1 / np.sqrt(max(blocks[n, at(j), at(j)], 0.0) + prior[at(j)])
+        blocks[n, at(j), at(j)] = inverse
+        ratio *= inverse * inverse * prior[at(j)]
         if ratio < 1e-200:
             total, ratio = total + np.log(ratio), 1.0
-        for a in range(j):
-            entry = blocks[n, j, a] * inverse
-            blocks[n, j, a] = entry
-            for b in range(a + 1):
-                blocks[n, a, b] -= entry * blocks[n, j, b]
+        for a in range(at(j)):
+            blocks[n, at(j), a] *= inverse
+        for a in range(at(j)):
+            entry = blocks[n, at(j), a]
+            for b in range(a + at(1)):
+                blocks[n, a, b] -= entry * blocks[n, at(j), b]
     return float(total + np.log(ratio)) / 2
 
 
@@ -57,7 +61,7 @@ def factorize(
             for b in range(a + 1):
                 subjects[i, a, b] = 0.0
         for v in range(starts[i], starts[i + 1]):
-            p = pattern[v]
+            p = at(pattern[v])
             total += weight[i] * shrinkage[p]
             for a in range(split):
                 for b in range(a + 1):
@@ -71,14 +75,17 @@ def whiten(visits: FloatArray, subject: FloatArray, pattern: IntArray, x: FloatA
     """Replace a gradient x by the solution of U' w = x."""
     split, size = len(subject), visits.shape[1]
     for v in range(len(pattern)):
-        p, shift = pattern[v], v * (size - split)
+        p, shift = at(pattern[v]), v * (size - split)
         for j in range(size - 1, split - 1, -1):
-            value = x[shift + j] * visits[p, j, j]
-            x[shift + j] = value
-            for a in range(split):
-                x[a] -= visits[p, j, a] * value
-            for a in range(split, j):
-                x[shift + a] -= visits[p, j, a] * value
+            value = x[at(shift + j)]
+            for b in range(j + 1, size):
+                value -= visits[p, at(b), at(j)] * x[at(shift + b)]
+            x[at(shift + j)] = value * visits[p, at(j), at(j)]
+        for a in range(split):
+            value = x[a]
+            for b in range(split, size):
+                value -= visits[p, at(b), a] * x[at(shift + b)]
+            x[a] = value
     for j in range(split - 1, -1, -1):
         x[j] *= subject[j, j]
         for a in range(j):
@@ -94,14 +101,14 @@ def color(visits: FloatArray, subject: FloatArray, pattern: IntArray, x: FloatAr
             x[j] -= subject[j, a] * x[a]
         x[j] *= subject[j, j]
     for v in range(len(pattern)):
-        p, shift = pattern[v], v * (size - split)
+        p, shift = at(pattern[v]), v * (size - split)
         for j in range(split, size):
-            value = x[shift + j]
+            value = x[at(shift + j)]
             for a in range(split):
-                value -= visits[p, j, a] * x[a]
+                value -= visits[p, at(j), a] * x[a]
             for a in range(split, j):
-                value -= visits[p, j, a] * x[shift + a]
-            x[shift + j] = value * visits[p, j, j]
+                value -= visits[p, at(j), at(a)] * x[at(shift + a)]
+            x[at(shift + j)] = value * visits[p, at(j), at(j)]
 
 
 @kernel

@@ -18,11 +18,12 @@ from frim_bridge.runtimes.parallel import checkpoint
 from frim_bridge.scores.problem import Model, combine, spread
 from frim_bridge.scores.quadratic import Layout, Normal, Quadratic
 
-POINTS_PER_BLOCK = 250_000
+POINTS_PER_BLOCK = 50_000
 #: A point of linearisation moves at most this far in a step, which keeps Newton's method from overshooting.
 LONGEST_STEP = 1.5
 #: Keeps the noise variance positive when the model fits the data exactly.
 SQUARES_FLOOR = 1e-10
+SINGLE_PRECISION_BELOW = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,14 @@ class Evidence:
         """
         size = functions.shape[1]
         columns = functions if shift is None else np.hstack([functions, shift])
-        packed = self.gram @ band_products(columns)
+        packed = self.gram @ band_products(columns).astype(self.gram.dtype, copy=False)
         positions = packed_positions(columns.shape[1])
         linear = self.linear @ functions
         if shift is not None:
-            linear -= multiply(packed.take(positions[:size, size:], axis=1), self.pattern, self.design)
-        gram, weight = packed.take(positions[:size, :size], axis=1), np.ones(len(layout.starts) - 1)
+            cross = packed.take(positions[:size, size:], axis=1).astype(float, copy=False)
+            linear -= multiply(cross, self.pattern, self.design)
+        gram = packed.take(positions[:size, :size], axis=1).astype(float, copy=False)
+        weight = np.ones(len(layout.starts) - 1)
         return Quadratic(layout, gram, self.pattern, linear, weight, self.squares, self.observations)
 
 
@@ -122,13 +125,12 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
             pull = np.where(seen, y - mean + weight * (sites.mean[rows] - fixed), 0)
         grams.append(placement.gram(weight))
         linears.append(placement.project(pull))
+    # With a pattern for each visit, products with the bands dominate. Where the data are weak enough for
+    # rounding not to rival the prior, single precision halves their cost.
+    single = sites is not None and max(gram.max() for gram in grams) < SINGLE_PRECISION_BELOW
+    gram = np.vstack(grams, dtype=np.float32 if single else float)
     return Evidence(
-        model.design,
-        np.vstack(grams),
-        pattern,
-        np.vstack(linears),
-        squares * (1 + SQUARES_FLOOR),
-        observations,
+        model.design, gram, pattern, np.vstack(linears), squares * (1 + SQUARES_FLOOR), observations
     )
 
 

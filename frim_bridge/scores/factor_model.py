@@ -132,11 +132,14 @@ class FactorChain:
         """Draw all of S and F at once, and then the noise. Ordered by spline, their precision is banded."""
         evidence, precision = self.evidence, 1 / self.noise_sd**2
         bend, penalty, mass = self._bands
-        table = precision * evidence.gram.T @ _scatter(evidence.pattern, weights, len(evidence.gram))
+        scatter = _scatter(evidence.pattern, weights, len(evidence.gram)).astype(
+            evidence.gram.dtype, copy=False
+        )
+        table = precision * (evidence.gram.T @ scatter).astype(float)
         diagonal = np.diag(packed_positions(weights.shape[1]))
         table[:, diagonal[: self.terms]] += bend * self.strength[: self.terms] + COEFFICIENT_RIDGE * mass
         table[:, diagonal[self.terms :]] += penalty * self.strength[self.terms :]
-        table[::BANDS, diagonal] *= 1 + 1e-13
+        table[::BANDS, diagonal] *= 1 + 10 * np.finfo(evidence.gram.dtype).eps
         factor, failed = lapack.dpbtrf(np.append(table, 0).take(self._band_index).T, lower=1, overwrite_ab=1)
         if failed:
             raise EngineError(
@@ -181,11 +184,11 @@ def _scatter(pattern: IntArray, vectors: FloatArray, patterns: int) -> FloatArra
     size = vectors.shape[1]
     out = np.zeros((patterns, size * (size + 1) // 2))
     for v in range(len(vectors)):
-        row, vector = out[pattern[v]], vectors[v]
+        row, position = np.uint64(pattern[v]), 0
         for a in range(size):
-            entry, part = vector[a], row[a * (a + 1) // 2 :]
             for b in range(a + 1):
-                part[b] += entry * vector[b]
+                out[row, np.uint64(position + b)] += vectors[v, a] * vectors[v, b]
+            position += a + 1
     return out
 
 

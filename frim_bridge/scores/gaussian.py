@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map
+from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
 from frim_bridge.scores.approximation import approximate
 from frim_bridge.scores.problem import Posterior, ScoreProblem
 from frim_bridge.scores.variances import Marginal, Proposal, Transport, acceptance_probability
@@ -23,6 +23,7 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
         _chain, marginal, Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain
     )
     generators = [problem.generator(chain) for chain in range(sampling.chains)]
+    n_jobs = unless_small(n_jobs, marginal.quadratic.gram.size)
     return Posterior(np.array(parallel_map(run, generators, n_jobs, "Sampling")))
 
 

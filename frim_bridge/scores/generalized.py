@@ -23,6 +23,9 @@ WARMUP = 100
 ACCEPTANCE_RANGE, WINDOW, MOST_STEPS = (0.8, 0.97), 10, 128
 OVERRELAXATION = 0.7
 MOST_TRANSPORTS = 4
+#: The data are strong if no log SD's posterior SD exceeds the first figure, or the second times what it would be
+#: with the scores known. One approximation then serves all iterations, and every `STRONG_INTERVAL`-th transports.
+STRONG_SD, STRONG_RATIO, STRONG_INTERVAL = 0.1, 2.0, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +41,10 @@ class Target:
 
 
 class State:
-    """The SDs and the scores at the standardised position `z`, with the likelihood there."""
+    """The SDs and the scores, with the likelihood there. `z` is the scores' position in `normal`."""
 
     def __init__(self, target: Target, log_sd: FloatArray, z: FloatArray) -> None:
-        self.target, self.layout, self.z = target, target.quadratic.layout, z
+        self.target, self.layout, self.log_sd, self.z = target, target.quadratic.layout, log_sd, z
         self.normal = Normal(target.quadratic, log_sd)
         self.scores = self.normal.scores(z)
         self.values, self.gradient = likelihood.evaluate_all(target.data, self.layout.offsets, self.scores)
@@ -51,15 +54,14 @@ class State:
         return np.asarray(np.bincount(self.layout.component, self.scores**2), dtype=float)
 
     def log_density(self, prior: Prior) -> float:
-        """The posterior density of (log SDs, z)."""
-        normal = self.normal
-        of_scores = self.values.sum() - self.squares() @ normal.prior / 2 + normal.log_volume
-        return float(of_scores + prior.log_density(normal.log_sd).sum())
+        """The posterior density of (log SDs, z), when `normal` is the approximation at the state's own SDs."""
+        of_scores = self.values.sum() - self.squares() @ self.normal.prior / 2 + self.normal.log_volume
+        return float(of_scores + prior.log_density(self.log_sd).sum())
 
-    def set_sds(self, log_sd: FloatArray) -> None:
-        """Change the SDs and keep the scores."""
-        self.normal = Normal(self.target.quadratic, log_sd)
-        self.z = self.normal.standardize(self.scores)
+    def use(self, normal: Normal) -> None:
+        """Keep the scores, and measure their position in `normal`."""
+        if normal is not self.normal:
+            self.normal, self.z = normal, normal.standardize(self.scores)
 
 
 class ScoreMoves:
@@ -75,7 +77,7 @@ class ScoreMoves:
             state.target.data,
             normal.factor,
             normal.center,
-            normal.prior.take(layout.component),
+            np.exp(-2 * state.log_sd).take(layout.component),
             layout.offsets,
             (state.z, state.scores, state.gradient, state.values),
             self.steps,
@@ -129,31 +131,38 @@ def _chain(
     moves, proposal = ScoreMoves(len(state.values)), Proposal(size, target_acceptance=0.3)
     log_sd, scores = np.empty((draws, size)), np.empty((draws, layout.size), dtype=np.float32)
     rates, visited, repeats = np.zeros(len(state.values)), [], 1
+    uncertainty = np.linalg.norm(transport.axes, axis=0)
+    strong = (uncertainty < np.minimum(STRONG_SD, STRONG_RATIO / np.sqrt(2 * layout.units))).all()
+    steady = Normal(target.quadratic, transport.mode) if strong else None
     for iteration in range(-warmup, draws):
         checkpoint()
+        state.use(steady or state.normal)
         rate = moves.update(state, rng, tune=iteration < 0)
         if iteration < WINDOW - warmup and iteration < 0:
             continue
-        state.set_sds(_given_scores(state, prior, rng))
+        state.log_sd = _given_scores(state, prior, rng)
         if iteration == 0:
             repeats = proposal.repeats(proposal.target_acceptance, 0.85, MOST_TRANSPORTS)
-        for _ in range(repeats):
-            state, acceptance = _given_standardized(state, prior, transport, proposal, rng)
+        if steady is None or iteration % STRONG_INTERVAL == 0:
+            state.use(Normal(target.quadratic, state.log_sd))
+            for _ in range(1 if steady else repeats):
+                state, acceptance = _given_standardized(state, prior, transport, proposal, rng)
+            if iteration < 0:
+                proposal.adapt(acceptance)
         if iteration < 0:
             # The approximate marginal is a little off centre; the chain shows by how much.
-            visited.append(transport.inverse(state.normal.log_sd))
+            visited.append(transport.inverse(state.log_sd))
             proposal.center = np.sum(visited, axis=0) / (len(visited) + 10)
-            proposal.adapt(acceptance)
         else:
-            log_sd[iteration], scores[iteration] = state.normal.log_sd, state.scores
+            log_sd[iteration], scores[iteration] = state.log_sd, state.scores
             rates += rate / draws
     return log_sd, scores, rates
 
 
 def _given_scores(state: State, prior: Prior, rng: np.random.Generator) -> FloatArray:
     """Overrelax each precision within its gamma likelihood, and accept by the prior."""
-    old, shape, rate = state.normal.log_sd, state.layout.units / 2, state.squares() / 2
-    quantile = np.clip(ndtri(gammainc(shape, rate * state.normal.prior)), -7, 7)
+    old, shape, rate = state.log_sd, state.layout.units / 2, state.squares() / 2
+    quantile = np.clip(ndtri(gammainc(shape, rate * np.exp(-2 * old))), -7, 7)
     quantile = np.sqrt(1 - OVERRELAXATION**2) * rng.standard_normal(len(old)) - OVERRELAXATION * quantile
     new = -np.log(gammaincinv(shape, ndtr(np.clip(quantile, -7, 7))) / rate) / 2
     return np.where(np.log(rng.random(len(old))) < prior.log_density(new) - prior.log_density(old), new, old)
@@ -163,7 +172,7 @@ def _given_standardized(
     state: State, prior: Prior, transport: Transport, proposal: Proposal, rng: np.random.Generator
 ) -> tuple[State, float]:
     """Propose all the SDs, and carry the scores along with them."""
-    position = transport.inverse(state.normal.log_sd)
+    position = transport.inverse(state.log_sd)
     trial, hastings = proposal.propose(position, rng)
     log_sd, log_jacobian = transport.forward(trial)
     new = State(state.target, log_sd, state.z)

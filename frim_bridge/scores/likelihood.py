@@ -16,7 +16,7 @@ from frim_bridge.scores.problem import Model, combine
 from frim_bridge.scores.quadratic import Layout
 
 #: Points are padded to a multiple of the first and components of the second, so that loops have no remainder.
-POINT_LANES, COMPONENT_LANES = 32, 4
+POINT_LANES, COMPONENT_LANES = 16, 4
 f32 = np.float32
 
 
@@ -93,23 +93,6 @@ def _log(x: Any) -> Any:
 
 
 @kernel
-def _observations(data: Likelihood, v: int, change: DrawArray) -> float:
-    """Visit v's log-likelihood. `change` comes in as that of the linear predictor, and leaves as y - mean."""
-    y, mean, rest, total = data.y[v], data.mean[v], data.rest[v], f32(0)
-    if data.binomial:
-        for s in range(len(change)):
-            odds = mean[s] * _exp(change[s])
-            total += y[s] * change[s] - _log(rest[s] + odds)
-            change[s] = y[s] - odds / (rest[s] + odds)
-    else:
-        for s in range(len(change)):
-            growth = _exp(change[s]) - f32(1)
-            total += (y[s] - mean[s]) * change[s] - mean[s] * (growth - change[s])
-            change[s] = y[s] - mean[s] - mean[s] * growth
-    return float(total)
-
-
-@kernel
 def evaluate(
     data: Likelihood,
     subject: int,
@@ -118,35 +101,51 @@ def evaluate(
     work: DrawArray,
     weights: DrawArray,
 ) -> float:
-    """One subject's log-likelihood at its `scores`, with the gradient written to `gradient`."""
-    split, size, first = data.split, data.size, data.starts[subject]
-    offset, total = subject * split + first * (size - split), 0.0
+    """One subject's log-likelihood at its `scores`, with the gradient written to `gradient`.
+
+    One function with no slices, since a call or a slice for each visit would cost as much as the arithmetic.
+    """
+    binomial, f, y, mean, rest, reference, starts, split, size = data
+    first, width, total = starts[subject], len(work), 0.0
+    offset = subject * split + first * (size - split)
+    for k in range(len(weights)):
+        weights[k] = 0
     for k in range(split):
         gradient[k] = 0.0
-    for v in range(first, data.starts[subject + 1]):
-        f, shift = data.functions[v if len(data.functions) > 1 else 0], (v - first) * (size - split)
-        for k in range(len(weights)):
+    for v in range(first, starts[subject + 1]):
+        row, own, shift = np.uint64(v), np.uint64(v if len(f) > 1 else 0), (v - first) * (size - split)
+        for k in range(size):
             at = k if k < split else shift + k
-            weights[k] = scores[at] - data.reference[offset + at] if k < size else 0.0
-        for s in range(len(work)):
-            work[s] = 0
-        for k in range(0, len(f), COMPONENT_LANES):
-            a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-            for s in range(len(work)):
-                work[s] += a * f[k, s] + b * f[k + 1, s] + c * f[k + 2, s] + d * f[k + 3, s]
-        total += _observations(data, v, work)
-        for k in range(0, len(f), COMPONENT_LANES):
+            weights[k] = scores[np.uint64(at)] - reference[np.uint64(offset + at)]
+        for k in range(0, len(weights), COMPONENT_LANES):
+            a, b, c, d, keep = weights[k], weights[k + 1], weights[k + 2], weights[k + 3], k > 0
+            for s in range(width):
+                change = a * f[own, k, s] + b * f[own, k + 1, s] + c * f[own, k + 2, s] + d * f[own, k + 3, s]
+                work[s] = work[s] + change if keep else change
+        value = f32(0)
+        if binomial:
+            for s in range(width):
+                odds = mean[row, s] * _exp(work[s])
+                value += y[row, s] * work[s] - _log(rest[row, s] + odds)
+                work[s] = y[row, s] - odds / (rest[row, s] + odds)
+        else:
+            for s in range(width):
+                growth = _exp(work[s]) - f32(1)
+                value += (y[row, s] - mean[row, s]) * work[s] - mean[row, s] * (growth - work[s])
+                work[s] = y[row, s] - mean[row, s] - mean[row, s] * growth
+        total += float(value)
+        for k in range(0, len(weights), COMPONENT_LANES):
             a = b = c = d = f32(0)
-            for s in range(len(work)):
-                a += work[s] * f[k, s]
-                b += work[s] * f[k + 1, s]
-                c += work[s] * f[k + 2, s]
-                d += work[s] * f[k + 3, s]
+            for s in range(width):
+                a += work[s] * f[own, k, s]
+                b += work[s] * f[own, k + 1, s]
+                c += work[s] * f[own, k + 2, s]
+                d += work[s] * f[own, k + 3, s]
             weights[k], weights[k + 1], weights[k + 2], weights[k + 3] = a, b, c, d
         for k in range(split):
             gradient[k] += weights[k]
         for k in range(split, size):
-            gradient[shift + k] = weights[k]
+            gradient[np.uint64(shift + k)] = weights[np.uint64(k)]
     return total
 
 

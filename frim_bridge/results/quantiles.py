@@ -1,0 +1,98 @@
+"""Credible limits from draws."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from frim_bridge.arrays import DrawArray, FloatArray
+from frim_bridge.runtimes.jit import finite_kernel
+
+
+def limits(
+    draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float, band: str
+) -> tuple[FloatArray, FloatArray]:
+    """Equal-tailed limits from the (points, draws) of one curve, whose `mean` and `sd` are known.
+
+    A simultaneous band is as many SDs wide as holds `prob` of the whole curves, and contains the pointwise one.
+    """
+    lower, upper = (quantiles(draws, tail, mean, sd) for tail in ((1 - prob) / 2, (1 + prob) / 2))
+    if band == "pointwise":
+        return lower, upper
+    reach = sd * float(np.quantile(_farthest(draws, mean, sd), prob, method="weibull"))
+    return np.minimum(lower, mean - reach), np.maximum(upper, mean + reach)
+
+
+def count_limits(outcomes: FloatArray, prob: float, band: str) -> tuple[FloatArray, FloatArray]:
+    """Whole-number limits that hold at least `prob` of the (points, draws) `outcomes`.
+
+    A simultaneous band is the narrowest pair of order statistics that holds `prob` of the whole curves.
+    """
+    ordered, count = np.sort(outcomes, axis=1), outcomes.shape[1]
+    depth = max(int((1 - prob) / 2 * (count + 1)) - 1, 0)
+    while band == "simultaneous" and depth:
+        inside = (outcomes >= ordered[:, depth, None]) & (outcomes <= ordered[:, -1 - depth, None])
+        if inside.all(axis=0).mean() >= prob:
+            break
+        depth = depth * 3 // 4
+    return ordered[:, depth], ordered[:, -1 - depth]
+
+
+def quantiles(draws: DrawArray, prob: float, mean: FloatArray, sd: FloatArray) -> FloatArray:
+    """`np.quantile(draws, prob, axis=1, method="weibull")`, several times faster; `mean` and `sd` guide the search.
+
+    The k-th of n draws has probability k / (n + 1) below it on average. NumPy's default rule gives narrower bands.
+    """
+    count, z = draws.shape[1], float(ndtri(prob))
+    position = min(max(prob * (count + 1), 1), count)
+    rank = min(int(position), count - 1)
+    spacing = np.sqrt(2 * np.pi) * np.exp(z * z / 2) / count
+    return _between_ranks(draws, rank, position - rank, mean + z * sd, spacing * sd)
+
+
+@finite_kernel
+def _between_ranks(
+    draws: DrawArray, rank: int, share: float, guess: FloatArray, spacing: FloatArray
+) -> FloatArray:
+    """Interpolate between each row's `rank`-th smallest draw and the next.
+
+    Counting the draws under a threshold vectorises, where sorting hardly does. So search for a threshold with
+    `rank` draws under it: by steps of the expected `spacing` of the draws, then by bisection.
+    """
+    out, huge = np.empty(len(draws)), np.float32(3e38)
+    for row in range(len(draws)):
+        low, high, threshold = -huge, huge, np.float32(guess[row])
+        step, under = spacing[row] + 1e-6 * abs(guess[row]) + 1e-30, np.int32(0)
+        while True:
+            under = np.int32(0)
+            for draw in range(draws.shape[1]):
+                under = np.int32(under + np.int32(draws[row, draw] < threshold))
+            if under == rank:
+                break
+            if under < rank:
+                low = threshold
+            else:
+                high = threshold
+            threshold = np.float32(threshold + (rank - under) * step)
+            step *= 1.3
+            if not low < threshold < high:
+                threshold = np.float32(low / 2 + high / 2)
+                if not low < threshold < high:
+                    break
+        # Unless the two draws are tied at `low`, they are the nearest ones on either side of the threshold.
+        below, above = -huge, huge
+        for draw in range(draws.shape[1]):
+            value = draws[row, draw]
+            below = max(below, value if value < threshold else -huge)
+            above = min(above, huge if value < threshold else value)
+        out[row] = below + share * (float(above) - below) if under == rank else low
+    return out
+
+
+@finite_kernel
+def _farthest(draws: DrawArray, mean: FloatArray, sd: FloatArray) -> DrawArray:
+    """Each drawn curve's largest distance from the mean, in SDs."""
+    out = np.zeros(draws.shape[1], np.float32)
+    for row in range(len(draws)):
+        middle, scale = np.float32(mean[row]), np.float32(1 / max(sd[row], 1e-30))
+        for draw in range(len(out)):
+            out[draw] = max(out[draw], abs(draws[row, draw] - middle) * scale)
+    return out

@@ -1,0 +1,104 @@
+"""One replicate of a coverage study: simulate, fit, and score the bands against the truth."""
+
+import zlib
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.data.families import get_family
+from frim_bridge.data.prepare import prepare
+from frim_bridge.data.simulation import Simulation
+from frim_bridge.local.bins import Bins, resolve_bins
+from frim_bridge.pipeline import fit_bins, fit_from_bins
+from frim_bridge.plan import Plan
+from frim_bridge.results.bands import KINDS, LEVELS, Request, block_bands, nearly_normal
+from frim_bridge.results.block import blocks
+from frim_bridge.results.record import Record
+from frim_bridge.results.tables import coefficient_bands
+from frim_bridge.runtimes.engines import Engines
+from frim_bridge.scores.problem import Sampling
+from frim_bridge.validation.designs import Cell
+
+PROB = 0.95
+MEASURES = ("coverage", "squared_error", "width", "interval_score")
+#: Each fit's method, and whether it gets the true numbers of components or the default share of variance.
+FITS = {
+    "paper": ("paper", "true"),
+    "paper-default": ("paper", "default"),
+    "calibrated": ("calibrated", "true"),
+    "calibrated-default": ("calibrated", "default"),
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """The bands of the first `scored` subjects are scored: subjects are exchangeable, and bands take time."""
+
+    cell: Cell
+    replicate: int
+    fits: tuple[str, ...]
+    sampling: Sampling
+    scored: int
+    seed: int
+
+
+def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
+    """For each fit, and each "interval/band", the `MEASURES` averaged over curves and points."""
+    key = [task.seed, task.replicate, zlib.crc32(repr(task.cell).encode())]
+    data_seed, fit_seed = map(int, np.random.SeedSequence(key).generate_state(2))
+    simulation = task.cell.simulate(data_seed)
+    formula, curves, design = prepare(
+        simulation.formula, simulation.curves, None, None, None, get_family(task.cell.family)
+    )
+    bins, native = resolve_bins(Bins(task.cell.width), curves), Engines("native", "native", "native")
+    plan = Plan(
+        formula, curves, design, task.cell.family, bins, 0.99, "paper", native, task.sampling, fit_seed, 1
+    )
+    local, results = fit_bins(plan), {}
+    for name in task.fits:
+        method, which = FITS[name]
+        components = simulation.components if which == "true" else plan.components
+        record = fit_from_bins(replace(plan, method=method, components=components), local)
+        results[name] = score_fit(record, simulation, task.scored)
+    return results
+
+
+def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, list[float]]:
+    """ "gaps" is the total random effect where the data are missing; "components" has their numbers."""
+    pieces: dict[str, list[Any]] = defaultdict(list)
+    subjects, normal = np.arange(min(scored, simulation.curves.n_subjects)), nearly_normal(record)
+    for block in blocks(record, subjects, with_draws=True):
+        for level in LEVELS:
+            for band in KINDS:
+                request = Request(
+                    level, "link", PROB, band, record.points(None) if level == "subject" else None
+                )
+                found = block_bands(block, request, normal and band == "pointwise")
+                pieces[f"{level}/{band}"].append([found.mean, found.lower, found.upper])
+    scores = {}
+    for name, parts in pieces.items():
+        mean, lower, upper = np.concatenate(parts, axis=1)
+        truth = simulation.effects(name.split("/")[0])[: len(mean)]
+        scores[name] = _measures(truth, mean, lower, upper, name.endswith("simultaneous"))
+        if name == "total/pointwise" and (gaps := np.isnan(simulation.curves.values[: len(mean)])).any():
+            scores["gaps/pointwise"] = _measures(truth[gaps], mean[gaps], lower[gaps], upper[gaps], False)
+    for band in KINDS:
+        mean, _, reach = coefficient_bands(record, PROB, band, record.grid)
+        truth = simulation.coefficients(record.grid).T
+        scores[f"coefficients/{band}"] = _measures(
+            truth, mean, mean - reach, mean + reach, band == "simultaneous"
+        )
+    return scores | {"components": list(record.model.population.components)}
+
+
+def _measures(
+    truth: FloatArray, mean: FloatArray, lower: FloatArray, upper: FloatArray, whole: bool
+) -> list[float]:
+    """The interval score is Gneiting and Raftery's: the width, plus 2 / alpha times the distance outside."""
+    outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    covered = (outside == 0).all(axis=1) if whole else outside == 0
+    values = covered, (mean - truth) ** 2, upper - lower, upper - lower + 2 / (1 - PROB) * outside
+    return [float(f"{value.mean():.5g}") for value in values]
