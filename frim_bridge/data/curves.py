@@ -73,7 +73,7 @@ class Curves:
         codes, _ = to_labels(subjects, "subject")
         numbered = pd.Series(codes).groupby(codes).cumcount() + 1
         visits = one_per_row(numbered if visit is None else visit, names.visit, len(values))
-        row_visit, first, identity = _identify_visits(subjects, visits)
+        row_visit, first, identity = identify_visits(subjects, visits)
         if len(first) < len(values):
             row = int(np.argmax(pd.Series(row_visit).duplicated()))
             raise DataError(
@@ -122,7 +122,7 @@ class Curves:
             )
         if not len(frame):
             raise DataError("The data have no rows.")
-        row_visit, first, identity = _identify_visits(frame[found["subject"]], frame[found["visit"]])
+        row_visit, first, identity = identify_visits(frame[found["subject"]], frame[found["visit"]])
 
         def place(row: int) -> str:
             return f"subject {frame[found['subject']].iloc[row]}, visit {frame[found['visit']].iloc[row]}"
@@ -264,12 +264,14 @@ class Curves:
         )
 
 
-def pack_rows(visit: IntArray, points: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:
+def pack_rows(
+    visit: IntArray, points: FloatArray, y: FloatArray, share_grid: bool = True
+) -> tuple[FloatArray, FloatArray, IntArray]:
     """Lay observations out as `Curves.values` and `Curves.locations`; also give the rows that repeat a place."""
     column, grid = pd.factorize(points, sort=True)
     counts = np.bincount(visit)
     cell = visit * len(grid) + column
-    shared = len(y) >= SHARED_GRID_FILL * len(counts) * len(grid)
+    shared = share_grid and len(y) >= SHARED_GRID_FILL * len(counts) * len(grid)
     shape = (len(counts), len(grid) if shared else int(counts.max()))
     require_memory(18.0 * shape[0] * shape[1], "Holding these curves", "Thin the longest visits.")
     if shared:
@@ -285,7 +287,7 @@ def pack_rows(visit: IntArray, points: FloatArray, y: FloatArray) -> tuple[Float
     return values, locations, np.flatnonzero([] if distinct else pd.Series(cell).duplicated())
 
 
-def _identify_visits(
+def identify_visits(
     subjects: pd.Series, visits: pd.Series
 ) -> tuple[IntArray, IntArray, tuple[IntArray, pd.Index, pd.Index]]:
     """Each row's visit, each visit's first row, and the three fields of `Curves` that identify the visits."""

@@ -80,7 +80,10 @@ def parse_formula(text: str, subject: str, visit: str) -> Formula:
     left, right = (side.strip() for side in plain.split("~"))
 
     who, when = subject.strip().casefold(), visit.strip().casefold()
-    ours = ([who], [who, ":", when], [when, ":", who], [who, "/", when])
+    ours = [[who], [who, ":", when], [when, ":", who], [who, "/", when]]
+    if who == "subject":
+        # Curves from a matrix have no name of their own for the subject, so lme4's usual one will do.
+        ours += [["id" if part == who else part for part in group] for group in ours]
     for match in RANDOM_TERM.finditer(right):
         group = [aliases.get(part.strip(), part).strip().casefold() for part in re.split("([:/])", match[2])]
         if match[1].strip() != "1" or group not in ours:

@@ -21,6 +21,8 @@ def prepare(
     """The formula, the curves of its response and its model matrix. Bad data raises a `DataError`."""
     if isinstance(data, Curves):
         subject, visit, domain = subject or data.names.subject, visit or data.names.visit, data.names.domain
+        # A matrix has no column names, so those given here are the ones that new data will use.
+        data = replace(data, names=replace(data.names, subject=subject, visit=visit))
     subject, visit, domain = subject or "id", visit or "visit", domain or "time"
     formula = parse_formula(text, subject, visit)
     curves = response_curves(formula, data, subject, visit, domain, family)

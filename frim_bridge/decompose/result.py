@@ -70,6 +70,7 @@ class Decomposition:
     subject_functions, visit_functions: (centers, components), of mean square 1; at least one at each level.
     subject_variances, visit_variances: (components,), positive and descending.
     explained: the share of each level's variance that its kept components explain.
+    imputed: whether the MFPCA had gaps to fill.
     notes: sentences on anything that was done differently from what was asked or published.
     """
 
@@ -81,4 +82,5 @@ class Decomposition:
     subject_variances: FloatArray
     visit_variances: FloatArray
     explained: tuple[float, float]
+    imputed: bool = False
     notes: tuple[str, ...] = ()

@@ -107,6 +107,7 @@ def decompose(
         variances[0],
         variances[1],
         explained,
+        bool(np.isnan(adjusted).any()),
         tuple(notes),
     )
 

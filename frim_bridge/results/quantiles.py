@@ -17,7 +17,7 @@ def limits(
     lower, upper = (quantiles(draws, tail, mean, sd) for tail in ((1 - prob) / 2, (1 + prob) / 2))
     if band == "pointwise":
         return lower, upper
-    reach = sd * float(np.quantile(_farthest(draws, mean, sd), prob, method="weibull"))
+    reach = sd * quantiles(_farthest(draws, mean, sd)[None], prob, np.array([1.5]), np.array([0.7]))
     return np.minimum(lower, mean - reach), np.maximum(upper, mean + reach)
 
 

@@ -1,11 +1,19 @@
-"""Write files so that a reader never sees half of one."""
+"""Where files go, and writing them so that a reader never sees half of one."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from uuid import uuid4
 
+import platformdirs
+
 from frim_bridge.errors import DataError
+
+
+def cache_folder() -> Path:
+    """Where compiled Stan programs and downloads are kept."""
+    return Path(os.environ.get("FRIM_CACHE") or platformdirs.user_cache_dir("frim-bridge"))
 
 
 @contextmanager

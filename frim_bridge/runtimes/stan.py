@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import platformdirs
 from filelock import FileLock
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.errors import EngineError
+from frim_bridge.runtimes import cmdstan
+from frim_bridge.runtimes.files import cache_folder
 from frim_bridge.runtimes.parallel import report_progress, worker_count
 from frim_bridge.runtimes.programs import program_path
 
@@ -42,11 +43,6 @@ class Run:
     notes: tuple[str, ...]
 
 
-def cache_folder() -> Path:
-    """Where compiled programs and downloads are kept."""
-    return Path(os.environ.get("FRIM_CACHE") or platformdirs.user_cache_dir("frim-bridge"))
-
-
 def why_missing(engine: str) -> str | None:
     """None if `engine` is installed; else the reason and the remedy."""
     if engine == "stanli":
@@ -55,6 +51,7 @@ def why_missing(engine: str) -> str | None:
         return "cmdstanpy is not installed. Run `pip install 'frim-bridge[stan]'`, then `frim setup`."
     import cmdstanpy
 
+    cmdstan.silence()
     try:
         cmdstanpy.cmdstan_path()
     except ValueError:
@@ -114,6 +111,7 @@ def compiled(program: str) -> Path:
     """The executable of `program` in the cache. The first caller builds it while the others wait."""
     import cmdstanpy
 
+    cmdstan.silence()
     text = source(program)
     key = hashlib.sha256(
         f"{text}{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}".encode()
@@ -137,9 +135,16 @@ def compiled(program: str) -> Path:
 def _cmdstan(
     program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int
 ) -> Any:
-    from frim_bridge.runtimes import cmdstan
-
-    return cmdstan.sample(cmdstan.quietly(compiled, program), data, variables, settings, workers)
+    options = {
+        "chains": settings.chains,
+        "parallel_chains": workers,
+        "seed": settings.seed,
+        "iter_warmup": settings.warmup,
+        "iter_sampling": settings.draws,
+        "adapt_engaged": settings.warmup > 0,
+        **({"metric": "unit_e", "inits": 1.0} if settings.standardized else {}),
+    }
+    return cmdstan.sample(compiled(program), data, variables, options)
 
 
 def _stanli(

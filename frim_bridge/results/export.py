@@ -1,0 +1,68 @@
+"""Write tables to CSV or Parquet, in pieces and atomically."""
+
+import gzip
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.errors import DataError
+from frim_bridge.runtimes.files import atomic_path
+
+#: Text that a spreadsheet would run as a formula, unless it is just a signed number.
+FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def defuse(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    return (
+        f"'{value}"
+        if isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
+        else value
+    )
+
+
+def write_table(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write the `pieces` one after another. The format follows the suffix."""
+    name = path.name.lower()
+    if not name.endswith((".csv", ".csv.gz", ".parquet")):
+        raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
+    with atomic_path(path) as scratch:
+        if name.endswith(".parquet"):
+            _write_parquet(pieces, scratch)
+            return
+        opener: Any = gzip.open if name.endswith(".gz") else open
+        with opener(scratch, "wt", encoding="utf-8", newline="") as file:
+            for number, piece in enumerate(pieces):
+                # With this line ending a lone carriage return in a label is quoted too.
+                _map_text(piece, defuse).to_csv(file, index=False, header=not number, lineterminator="\r\n")
+
+
+def _map_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
+        codes, distinct = pd.factorize(table[name])
+        table[name] = np.array([*map(function, distinct), None], dtype=object)[codes]
+    return table
+
+
+def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
+    import pyarrow
+    from pyarrow import parquet
+
+    writer = None
+    try:
+        for piece in pieces:
+            # A column has one type, so labels of Python types, which may be mixed, are written as text.
+            mixed = any(dtype == np.dtype(object) for dtype in piece.dtypes)
+            table = pyarrow.Table.from_pandas(_map_text(piece, str) if mixed else piece, preserve_index=False)
+            repeating = [name for name in ("subject", "visit", "s") if name in piece]
+            writer = writer or parquet.ParquetWriter(path, table.schema, use_dictionary=repeating)
+            writer.write_table(table)
+    finally:
+        if writer:
+            writer.close()

@@ -1,0 +1,102 @@
+"""The calibrated anomaly rule: a Monte Carlo test of one visit against ordinary ones.
+
+Two scans share the false-alarm rate. One looks at the fitted curve, for a visit that is extreme along the
+eigenfunctions. The other sums the residuals over windows of many lengths, for what they cannot represent.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.results.new_visit import NewVisit
+
+#: Enough ordinary visits are simulated for this many to be flagged, within these limits.
+EXPECTED_FLAGS, FEWEST_SIMULATIONS, MOST_SIMULATIONS = 40, 500, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Signed statistics over their critical values, so that beyond 1 in size is unusual.
+
+    curve: (points,). windows: one for each of the `spans`, which are (2, windows) first and past-the-last points.
+    """
+
+    curve: FloatArray
+    windows: FloatArray
+    spans: IntArray
+
+    def extremes(self) -> FloatArray:
+        return np.array([np.abs(self.curve).max(), np.abs(self.windows).max()])
+
+
+@cache
+def _spans(points: int) -> IntArray:
+    """Lengths that grow by half, up to half the points, each slid along by a quarter of itself."""
+    lengths = np.unique(np.round(1.5 ** np.arange(np.log(max(points / 2, 1)) / np.log(1.5) + 1)).astype(int))
+    spans = []
+    for length in lengths[lengths <= points]:
+        starts = np.unique(np.r_[np.arange(0, points - length, max(length // 4, 1)), points - length])
+        spans.append([starts, starts + length])
+    return np.hstack(spans)
+
+
+def scan(visit: NewVisit, alpha: float) -> Scan:
+    """Compare the visit with simulated ordinary ones, whose fits are linearised about its own."""
+    scores, covariance, mean, weight = visit.fit()
+    rng, f = np.random.default_rng(visit.seed), visit.functions
+    count = int(np.clip(EXPECTED_FLAGS / alpha, FEWEST_SIMULATIONS, MOST_SIMULATIONS))
+    errors = visit.family.errors(mean, np.sqrt(visit.dispersion), count, rng)
+    true = np.linalg.solve(np.linalg.cholesky(visit.precision).T, rng.standard_normal((len(scores), count)))
+    mistakes = covariance @ (f.T @ errors / visit.dispersion - visit.precision @ true)
+    # The first column is the visit itself.
+    curves = f @ np.column_stack([scores, true + mistakes])
+    curves /= _size(curves)
+    residuals = np.column_stack([visit.y - mean, errors - weight[:, None] * (f @ mistakes)])
+    spans = _spans(len(mean))
+    sums = _window_sums((residuals / np.sqrt(visit.dispersion)).astype(np.float32), spans)
+    windows = sums / _size(sums)
+    if visit.family.name != "gaussian":
+        # Sums of rare events are skewed, and would set the critical value for all other windows (Bernstein's bound).
+        third = weight * (1 - 2 * mean if visit.family.name == "binomial" else 1)
+        skew = _window_sums(third, spans) / np.maximum(_window_sums(weight, spans), 1e-9) ** 2 / 3
+        windows /= np.sqrt(1 + np.maximum(sums * skew[:, None].astype(np.float32), 0))
+    extremes = -np.array([np.abs(curves).max(axis=0), np.abs(windows).max(axis=0)])
+    order = np.argsort(extremes, axis=1)
+    best_rank = np.sort(np.argsort(order, axis=1).min(axis=0))
+    cut = max(best_rank[int(alpha * (count + 1))], 1)
+    critical = np.maximum(-extremes[[0, 1], order[:, cut]], 1e-30)
+    return Scan(curves[:, 0] / critical[0], windows[:, 0] / critical[1], spans)
+
+
+def _size(values: FloatArray) -> FloatArray:
+    """Each row's root mean square among the simulated columns. The visit's own, if extreme, would hide itself."""
+    return np.asarray(
+        np.maximum(np.sqrt(np.einsum("ij,ij->i", values[:, 1:], values[:, 1:]) / values.shape[1]), 1e-30)
+    )[:, None]
+
+
+def _window_sums(values: FloatArray, spans: IntArray) -> FloatArray:
+    running = np.cumsum(np.insert(values, 0, 0, axis=0), axis=0)
+    return np.asarray(running[spans[1]] - running[spans[0]])
+
+
+def directions(visit: NewVisit, alpha: float, allowance: FloatArray) -> FloatArray:
+    """+1 at the points that are unusually high, -1 at the low ones, and 0 elsewhere.
+
+    An unusual window drags the fitted curve along, which makes its neighbours look unusual the other way.
+    So each window that is found is set aside before the visit is scanned again.
+    """
+    signs = np.zeros(len(visit.y))
+    for _ in range(8):
+        rest = np.flatnonzero(signs == 0)
+        if not len(rest):
+            break
+        found = scan(visit.keep(signs == 0), alpha)
+        worst = int(np.abs(found.windows).argmax())
+        if abs(found.windows[worst]) <= allowance[1] * (1 + 1e-6):
+            signs[rest] = np.sign(found.curve) * (np.abs(found.curve) > allowance[0] * (1 + 1e-6))
+            break
+        signs[rest[slice(*found.spans[:, worst])]] = np.sign(found.windows[worst])
+    return signs
