@@ -10,7 +10,20 @@ from frim_bridge.errors import FrimError as FrimError
 from frim_bridge.errors import FrimWarning as FrimWarning
 
 if TYPE_CHECKING:
+    from frim_bridge.data import nhanes as nhanes
     from frim_bridge.data.curves import Curves as Curves
+    from frim_bridge.data.readers import read_curves as read_curves
+    from frim_bridge.data.simulation import simulate as simulate
+    from frim_bridge.decompose.mfpca import mfpca_face as mfpca_face
+    from frim_bridge.local.bins import Bins as Bins
+    from frim_bridge.pipeline import frim as frim
+    from frim_bridge.results.fit import Fit as Fit
+    from frim_bridge.results.fit import load as load
+    from frim_bridge.runtimes.engines import Engines as Engines
+    from frim_bridge.scores.problem import Sampling as Sampling
+    from frim_bridge.validation.cross_validation import cross_validate as cross_validate
+    from frim_bridge.validation.parity import compare_engines as compare_engines
+    from frim_bridge.validation.study import coverage_study as coverage_study
 
 # Public names load on first use, which keeps `import frim_bridge` instant.
 _HOMES = {

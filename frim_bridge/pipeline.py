@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from frim_bridge.data.families import get_family
-from frim_bridge.data.prepare import prepare
 from frim_bridge.decompose.result import Decomposition
-from frim_bridge.decompose.stage import check_components, decompose
+from frim_bridge.decompose.stage import decompose
 from frim_bridge.errors import FrimWarning
-from frim_bridge.local.bins import Bins, resolve_bins
+from frim_bridge.local.bins import Bins
 from frim_bridge.local.result import LocalFits
 from frim_bridge.local.stage import fit_local
-from frim_bridge.plan import Plan, choose_seed
+from frim_bridge.plan import Plan, make_plan
 from frim_bridge.results.fit import Fit
 from frim_bridge.results.record import BinEstimates, Record, new_streams
-from frim_bridge.runtimes.engines import Engines, resolve
+from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.scores.calibration import calibrate
 from frim_bridge.scores.problem import Model, Sampling, ScoreProblem
@@ -50,10 +48,10 @@ def frim(
     engine: "auto", "reference", "native" or `Engines`.
     n_jobs: the number of workers; -1 for all cores. The result does not depend on it.
     """
-    parsed, curves, design = prepare(formula, data, subject, visit, domain, get_family(family))
-    binning, counts = resolve_bins(bins or Bins(), curves), check_components(components)
-    options = method, resolve(engine), sampling or Sampling(), choose_seed(seed), n_jobs
-    plan = Plan(parsed, curves, design, family, binning, counts, *options)
+    columns = {"subject": subject, "visit": visit, "domain": domain}
+    model = {"family": family, "bins": bins, "components": components, "method": method}
+    options: dict[str, Any] = {**columns, **model, "engine": engine, "sampling": sampling}
+    plan = make_plan(formula, data, **options, seed=seed, n_jobs=n_jobs)
     plan.warn_if_slow(engine)
     record = fit_from_bins(plan, fit_bins(plan))
     if record.notes:

@@ -13,11 +13,13 @@ import numpy as np
 from frim_bridge._version import __version__
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.design import Design
+from frim_bridge.data.families import get_family
 from frim_bridge.data.formula import Formula
-from frim_bridge.decompose.stage import Components
+from frim_bridge.data.prepare import prepare
+from frim_bridge.decompose.stage import Components, check_components
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count
-from frim_bridge.local.bins import Binning
-from frim_bridge.runtimes.engines import STAGES, Engines, versions
+from frim_bridge.local.bins import Binning, Bins, resolve_bins
+from frim_bridge.runtimes.engines import STAGES, Engines, resolve, versions
 from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.runtimes.parallel import worker_count
 from frim_bridge.scores.problem import Sampling
@@ -143,6 +145,31 @@ class Plan:
             "data_hash": self.curves.digest(),
             "updates": [],
         }
+
+
+def make_plan(
+    formula: str,
+    data: Any,
+    *,
+    subject: str | None = None,
+    visit: str | None = None,
+    domain: str | None = None,
+    family: str = "gaussian",
+    bins: Bins | None = None,
+    components: Any = 0.99,
+    method: str = "calibrated",
+    engine: str | Engines = "auto",
+    sampling: Sampling | None = None,
+    seed: int | None = None,
+    n_jobs: int = -1,
+) -> Plan:
+    """Check the arguments of `frim()`. The data come first, since finding the engines may start R."""
+    if not isinstance(bins, Bins | None):
+        raise DataError(f"bins={bins!r} must be given as fb.Bins(width=...).")
+    parsed, curves, design = prepare(formula, data, subject, visit, domain, get_family(family))
+    binning, counts = resolve_bins(bins or Bins(), curves), check_components(components)
+    options = method, resolve(engine), sampling or Sampling(), choose_seed(seed), n_jobs
+    return Plan(parsed, curves, design, family, binning, counts, *options)
 
 
 def choose_seed(seed: int | None) -> int:

@@ -1,6 +1,6 @@
 """Find a table's columns and turn them into numbers, times of day and labels."""
 
-import datetime
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -27,6 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         f"The data must be a data frame or Curves, not {type(data).__name__}. "
         "Use fb.Curves.from_matrix for a matrix and fb.read_curves for a file."
     )
+
+
+def has_column(columns: Iterable[Any], name: Any) -> bool:
+    """Whether `find_column` has a candidate."""
+    return any(str(column).strip().casefold() == str(name).strip().casefold() for column in columns)
 
 
 def find_column(columns: Iterable[Any], name: Any, role: str) -> Any:
@@ -74,8 +79,8 @@ def to_locations(column: pd.Series) -> tuple[FloatArray, bool]:
     """The domain as numbers, and whether it held clock times, which become minutes since midnight."""
     if column.dtype.kind == "m":
         return to_numbers(column.dt.total_seconds() / 60), True
-    present = column.dropna()
-    if column.dtype.kind == "M" or (len(present) and isinstance(present.iloc[0], datetime.date)):
+    present = column.iloc[:1000].dropna()
+    if column.dtype.kind == "M" or (len(present) and re.match(r"\d{4}-\d\d-\d\d", str(present.iloc[0]))):
         raise DataError(
             f"Column {column.name!r} holds dates (first: {present.iloc[0]}). To split them into days and "
             f"time of day, use fb.read_curves(..., timestamp={column.name!r}) or --timestamp."

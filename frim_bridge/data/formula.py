@@ -48,9 +48,11 @@ class Formula:
         """What stands for `column` in `left` and `right`."""
         return next((alias for alias, name in self.aliases.items() if name == column), column)
 
-    def restore(self, expression: str) -> str:
+    def restore(self, expression: str, quote: str = "") -> str:
         """Put the user's column names back into a term."""
-        return re.sub(r"_quoted\d+_", lambda match: self.aliases.get(match[0], match[0]), expression)
+        return re.sub(
+            r"_quoted\d+_", lambda match: quote + self.aliases.get(match[0], match[0]) + quote, expression
+        )
 
     def transform(self, values: FloatArray) -> FloatArray:
         """Apply the left-hand side, such as `log1p(counts)`, to the response column."""

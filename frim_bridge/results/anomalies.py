@@ -17,7 +17,8 @@ from frim_bridge.results.new_visit import NewVisit, new_visits
 from frim_bridge.results.quantiles import limits
 from frim_bridge.results.record import Record
 from frim_bridge.results.scan import EXPECTED_FLAGS, MOST_SIMULATIONS, directions, scan
-from frim_bridge.runtimes.parallel import parallel_map
+from frim_bridge.runtimes.parallel import parallel_map, unless_small
+from frim_bridge.scores.problem import Model
 
 RULES = ("calibrated", "paper")
 #: The model's critical values are checked on this many training visits, and kept unless they fail at this level.
@@ -27,13 +28,23 @@ CHECKED_VISITS, CHECK_LEVEL = 400, 0.002
 def anomalies(
     record: Record, data: Any, alpha: float, min_length: float, rule: str, n_jobs: int
 ) -> pd.DataFrame:
+    """A row for each flagged interval, under the labels of `data`."""
+    new = new_model(record, data)
+    table = find_anomalies(record, new, alpha, min_length, rule, n_jobs)
+    return new.curves.keys().iloc[table.pop("row")].reset_index(drop=True).join(table)
+
+
+def find_anomalies(
+    record: Record, new: Model, alpha: float, min_length: float, rule: str, n_jobs: int
+) -> pd.DataFrame:
+    """The same, by the `row` of `new`."""
     require_choice("rule", rule, RULES)
     require_probability("alpha", alpha)
     if not isinstance(min_length, Real) or not min_length >= 0:
         raise DataError(f"min_length={min_length!r} must be a length of 0 or more, in the domain's units.")
     if rule == "calibrated" and not EXPECTED_FLAGS / MOST_SIMULATIONS / 20 <= alpha <= 0.5:
         raise DataError(f"alpha={alpha} is beyond what the rule's simulations resolve. Use 0.0001 to 0.5.")
-    new = new_model(record, data)
+    n_jobs = unless_small(n_jobs, 100 * len(record.grid))
     visits = list(new_visits(record, new))
     if rule == "paper":
         for row, visit in enumerate(visits):
@@ -58,8 +69,7 @@ def anomalies(
     table = pd.DataFrame(found, columns=["row", "start", "end", "direction"]).astype(
         {"row": int, "start": float, "end": float}
     )
-    table = table[table["end"] - table["start"] >= min_length * (1 - 1e-9)].reset_index(drop=True)
-    return new.curves.keys().iloc[table.pop("row")].reset_index(drop=True).join(table)
+    return table[table["end"] - table["start"] >= min_length * (1 - 1e-9)].reset_index(drop=True)
 
 
 def _longest_step(record: Record) -> float:

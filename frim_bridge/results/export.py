@@ -26,11 +26,15 @@ def defuse(value: Any) -> Any:
     )
 
 
+def require_table_path(path: Path) -> Path:
+    if not path.name.lower().endswith((".csv", ".csv.gz", ".parquet")):
+        raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
+    return path
+
+
 def write_table(pieces: Iterable[pd.DataFrame], path: Path) -> None:
     """Write the `pieces` one after another. The format follows the suffix."""
-    name = path.name.lower()
-    if not name.endswith((".csv", ".csv.gz", ".parquet")):
-        raise DataError(f"Cannot tell the format of {path}. End its name with .csv, .csv.gz or .parquet.")
+    name = require_table_path(path).name.lower()
     with atomic_path(path) as scratch:
         if name.endswith(".parquet"):
             _write_parquet(pieces, scratch)
@@ -38,8 +42,12 @@ def write_table(pieces: Iterable[pd.DataFrame], path: Path) -> None:
         opener: Any = gzip.open if name.endswith(".gz") else open
         with opener(scratch, "wt", encoding="utf-8", newline="") as file:
             for number, piece in enumerate(pieces):
-                # With this line ending a lone carriage return in a label is quoted too.
-                _map_text(piece, defuse).to_csv(file, index=False, header=not number, lineterminator="\r\n")
+                file.write(csv_text(piece, header=not number))
+
+
+def csv_text(table: pd.DataFrame, header: bool) -> str:
+    # With this line ending a lone carriage return in a label is quoted too.
+    return str(_map_text(table, defuse).to_csv(index=False, header=header, lineterminator="\r\n"))
 
 
 def _map_text(table: pd.DataFrame, function: Any) -> pd.DataFrame:

@@ -124,11 +124,14 @@ class Record:
 def match_labels(known: pd.Index, labels: pd.Index) -> IntArray:
     """The position of each label in `known`, or -1. Failing an equal label, one that prints the same will do."""
     exact = {label: code for code, label in enumerate(known)}
-    printed = {_printed(label): code for code, label in enumerate(known)}
-    return np.array([exact.get(label, printed.get(_printed(label), -1)) for label in labels], dtype=np.intp)
+    printed = {printed_label(label): code for code, label in enumerate(known)}
+    return np.array(
+        [exact.get(label, printed.get(printed_label(label), -1)) for label in labels], dtype=np.intp
+    )
 
 
-def _printed(label: object) -> str:
+def printed_label(label: object) -> str:
+    """A label as a file would have it."""
     return str(label).removesuffix(" 00:00:00")
 
 

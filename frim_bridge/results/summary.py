@@ -122,10 +122,12 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     ]
 
 
-def summarize(record: Record, warn: bool) -> Summary:
+def summarize(record: Record, warn: bool, with_notes: bool = True) -> Summary:
     residuals = check_residuals(record)
     faults = residual_warnings(record, residuals)
     if faults and warn:
         warnings.warn("\n".join(faults), FrimWarning, stacklevel=3)
     lines = [f"{heading:<12} {text}" for heading, text in describe(record, residuals)]
-    return Summary("\n".join([*lines, *(f"Warning: {text}" for text in (*faults, *record.notes))]))
+    return Summary(
+        "\n".join([*lines, *(f"Warning: {text}" for text in (*faults, *record.notes * with_notes))])
+    )

@@ -132,6 +132,12 @@ def _probe(package: str) -> dict[str, str] | str:
     return {name: str(value[0]) for name, value in answer.items()} | {"rpy2": metadata.version("rpy2")}
 
 
+def forget_probes() -> None:
+    """Look for R's packages afresh, after an installation."""
+    stop_workers()
+    _probe.cache_clear()
+
+
 def why_missing(package: str) -> str | None:
     """None if R loads `package` through rpy2; else the reason and the remedy."""
     found = _probe(package)

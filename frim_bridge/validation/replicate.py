@@ -8,17 +8,14 @@ from typing import Any
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.data.families import get_family
-from frim_bridge.data.prepare import prepare
 from frim_bridge.data.simulation import Simulation
-from frim_bridge.local.bins import Bins, resolve_bins
+from frim_bridge.local.bins import Bins
 from frim_bridge.pipeline import fit_bins, fit_from_bins
-from frim_bridge.plan import Plan
+from frim_bridge.plan import make_plan
 from frim_bridge.results.bands import KINDS, LEVELS, Request, block_bands, nearly_normal
 from frim_bridge.results.block import blocks
 from frim_bridge.results.record import Record
 from frim_bridge.results.tables import coefficient_bands
-from frim_bridge.runtimes.engines import Engines
 from frim_bridge.scores.problem import Sampling
 from frim_bridge.validation.designs import Cell
 
@@ -50,12 +47,13 @@ def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
     key = [task.seed, task.replicate, zlib.crc32(repr(task.cell).encode())]
     data_seed, fit_seed = map(int, np.random.SeedSequence(key).generate_state(2))
     simulation = task.cell.simulate(data_seed)
-    formula, curves, design = prepare(
-        simulation.formula, simulation.curves, None, None, None, get_family(task.cell.family)
-    )
-    bins, native = resolve_bins(Bins(task.cell.width), curves), Engines("native", "native", "native")
-    plan = Plan(
-        formula, curves, design, task.cell.family, bins, 0.99, "paper", native, task.sampling, fit_seed, 1
+    options: dict[str, Any] = {
+        "family": task.cell.family,
+        "bins": Bins(task.cell.width),
+        "sampling": task.sampling,
+    }
+    plan = make_plan(
+        simulation.formula, simulation.curves, **options, engine="native", seed=fit_seed, n_jobs=1
     )
     local, results = fit_bins(plan), {}
     for name in task.fits:
@@ -67,7 +65,7 @@ def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
 
 
 def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, list[float]]:
-    """ "gaps" is the total random effect where the data are missing; "components" has their numbers."""
+    """Among the keys, "gaps" is the total random effect where the data are missing; "components" has their numbers."""
     pieces: dict[str, list[Any]] = defaultdict(list)
     subjects, normal = np.arange(min(scored, simulation.curves.n_subjects)), nearly_normal(record)
     for block in blocks(record, subjects, with_draws=True):

@@ -18,6 +18,11 @@ from frim_bridge.validation.replicate import FITS, MEASURES, Task, run_replicate
 DEFAULT_FITS = ("paper", "calibrated", "calibrated-default")
 
 
+def study_sampling(draws: int) -> Sampling:
+    """One short chain: it starts near the posterior, and quantiles' errors average out over curves."""
+    return Sampling(draws, warmup=30, chains=1)
+
+
 def coverage_study(
     grid: Any = "quick",
     replicates: int = 20,
@@ -44,7 +49,7 @@ def coverage_study(
         require_count(name, count, least)
     for fit in fits:
         require_choice("fits", fit, FITS)
-    sampling = sampling or Sampling(400, warmup=30, chains=1)
+    sampling = sampling or study_sampling(400)
     # Replicate by replicate, so that an interrupted study is evenly advanced.
     tasks = [
         Task(cell, number, fits, sampling, scored, seed) for number in range(replicates) for cell in cells

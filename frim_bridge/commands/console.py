@@ -1,0 +1,88 @@
+"""Progress, warnings, errors and interrupts at the terminal."""
+
+import logging
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+
+from frim_bridge.errors import FrimError, FrimWarning
+
+INTERRUPTED = 130
+
+
+def say(text: str) -> None:
+    """A message beside the results. It is never read as markup."""
+    print(text, file=sys.stderr, flush=True)
+
+
+class _Log(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal; elsewhere a line for each quarter of a task."""
+    if not sys.stderr.isatty():
+        quarters: dict[str, int] = {}
+
+        def line(label: str, done: int, total: int) -> None:
+            if quarters.get(label) != (quarter := 4 * done // max(total, 1)):
+                quarters[label] = quarter
+                say(f"{label}: {done}/{total}")
+
+        yield line
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    tasks: dict[str, Any] = {}
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=sys.stdout.isatty()) as bars:
+
+        def bar(label: str, done: int, total: int) -> None:
+            if label not in tasks:
+                tasks[label] = bars.add_task(label)
+            bars.update(tasks[label], completed=done, total=total)
+
+        yield bar
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    """Show progress and warnings, and turn our errors and Ctrl-C into a message and an exit status."""
+    from frim_bridge.runtimes.parallel import progress_listener
+
+    log, handler = logging.getLogger("frim_bridge"), _Log()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings(), _progress() as listener:
+            warnings.simplefilter("always", FrimWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            token = progress_listener.set(listener)
+            try:
+                yield
+            finally:
+                progress_listener.reset(token)
+    except FrimError as error:
+        say(f"Error: {error}")
+        raise typer.Exit(1) from None
+    except MemoryError:
+        say("Error: out of memory. Use fewer draws, components or subjects.")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        say("Interrupted. No output was left half-written.")
+        raise typer.Exit(INTERRUPTED) from None
+    finally:
+        log.removeHandler(handler)
+
+
+def interrupt_on_termination() -> None:
+    """A scheduler's request to stop then cleans up as Ctrl-C does."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)

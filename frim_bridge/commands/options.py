@@ -1,0 +1,66 @@
+"""The options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+FILE_PANEL, MODEL_PANEL, RUN_PANEL = "The file", "The model", "The run"
+
+File = Annotated[Path, Argument(help="A long or wide table: CSV, TSV, Parquet, Excel, .rds or .RData.")]
+Stored = Annotated[Path, Argument(metavar="FIT", help="A stored fit, or the folder that `frim fit` wrote.")]
+Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace an earlier result.")]
+
+Subject = Annotated[str, Option(help="The subject's column.", rich_help_panel=FILE_PANEL)]
+Visit = Annotated[
+    str | None, Option(help="The visit's column. By default: visit.", rich_help_panel=FILE_PANEL)
+]
+Domain = Annotated[
+    str | None, Option(help="The location's column. By default: time.", rich_help_panel=FILE_PANEL)
+]
+Timestamp = Annotated[
+    str | None, Option(help="A column to split into day and time of day.", rich_help_panel=FILE_PANEL)
+]
+Table = Annotated[str | None, Option(help="Which sheet, or which data frame.", rich_help_panel=FILE_PANEL)]
+Encoding = Annotated[
+    str | None, Option(help="For text that is not Unicode, as in cp1251.", rich_help_panel=FILE_PANEL)
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark, if in doubt.", rich_help_panel=FILE_PANEL)]
+DayFirst = Annotated[
+    bool | None,
+    Option("--day-first/--month-first", help="For dates like 01/02/2024.", rich_help_panel=FILE_PANEL),
+]
+
+Formula = Annotated[str, Option(help="As in 'y ~ age + gender'.", rich_help_panel=MODEL_PANEL)]
+Family = Annotated[str, Option(help="gaussian, binomial or poisson.", rich_help_panel=MODEL_PANEL)]
+BinWidth = Annotated[
+    float | None, Option(help="In the domain's units. By default 5% of it.", rich_help_panel=MODEL_PANEL)
+]
+Centers = Annotated[
+    int | None, Option(help="How many bins. By default one at each point.", rich_help_panel=MODEL_PANEL)
+]
+Period = Annotated[float | None, Option(help="The length of a cyclic domain.", rich_help_panel=MODEL_PANEL)]
+Components = Annotated[
+    str,
+    Option(
+        metavar="K1 K2 | SHARE",
+        help="At the two levels, or a share of variance.",
+        rich_help_panel=MODEL_PANEL,
+    ),
+]
+Method = Annotated[str, Option(help="calibrated or paper.", rich_help_panel=MODEL_PANEL)]
+Prior = Annotated[str, Option(help="half-cauchy or half-normal.", rich_help_panel=MODEL_PANEL)]
+
+Engine = Annotated[
+    str,
+    Option(
+        help="auto, reference, native, or one for each stage: lme4,native,stanli.", rich_help_panel=RUN_PANEL
+    ),
+]
+Draws = Annotated[int, Option(help="Posterior draws in all.", rich_help_panel=RUN_PANEL)]
+Warmup = Annotated[int | None, Option(help="Warm-up iterations of each chain.", rich_help_panel=RUN_PANEL)]
+Chains = Annotated[int, Option(help="The number of chains.", rich_help_panel=RUN_PANEL)]
+Seed = Annotated[int | None, Option(help="Makes the result repeatable.", rich_help_panel=RUN_PANEL)]
+Jobs = Annotated[
+    int, Option("--jobs", "--n-jobs", help="Workers; -1 for all cores.", rich_help_panel=RUN_PANEL)
+]

@@ -1,0 +1,138 @@
+"""The paper's preparation of the minute data, step by step."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.data.curves import Curves, Names
+from frim_bridge.errors import DataError, FrimWarning, require_count
+
+MINUTES = 1440
+#: NHANES numbers the days of the week from Sunday.
+WEEKDAYS = ("Sun", "Mon", "Tue", "Wed", "Thu", "Fri", "Sat")
+NON_WEAR = 3
+#: The response's name for each measure; any other goes by its own name.
+RESPONSES = {"PAXMTSM": "mims", "AC": "counts"}
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The steps, in order. The defaults are the paper's.
+
+    mask_nonwear, mask_flagged: treat minutes of non-wear, and minutes with a quality flag, as missing.
+    full_days: keep days 2 to 8 alone, since the first and the ninth are partial.
+    min_wear: the share of a day's minutes that must be left. min_days: how many such days a person needs.
+    log: take log(1 + x). every: keep minutes 10, 20, ..., 1440. first_minute: keep minute 1 as well.
+    """
+
+    mask_nonwear: bool = True
+    mask_flagged: bool = True
+    full_days: bool = True
+    min_wear: float = 0.5
+    min_days: int = 3
+    min_age: float = 60
+    log: bool = True
+    every: int = 10
+    first_minute: bool = False
+
+    def __post_init__(self) -> None:
+        require_count("every", self.every)
+        require_count("min_days", self.min_days, least=0)
+        if not 0 <= self.min_wear <= 1 or self.every > MINUTES:
+            raise DataError("min_wear must be a share of the day between 0 and 1, and every at most 1440.")
+
+    @property
+    def minutes(self) -> IntArray:
+        return np.unique(
+            np.r_[np.arange(self.every, MINUTES + 1, self.every), np.ones(int(self.first_minute), int)]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """curves: by id, day and minute, with the covariates age, gender and weekday.
+
+    exclusions: the people and days that each step removed and left. excluded: each such day, with its step.
+    """
+
+    curves: Curves
+    exclusions: pd.DataFrame
+    excluded: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The long table."""
+        return self.curves.to_frame()
+
+
+def select_days(days: pd.DataFrame, preparation: Preparation | None = None) -> tuple[pd.Series, pd.DataFrame]:
+    """The step that excludes each day (None if it is kept), and the table of exclusions.
+
+    `days` has the columns id, day, worn (in minutes), age and gender.
+    """
+    options = preparation or Preparation()
+    kept, reason = pd.Series(True, index=days.index), pd.Series(None, index=days.index, dtype=object)
+    rows = [("all days in the files", days["id"].nunique(), len(days))]
+
+    def apply(step: str, passes: pd.Series) -> None:
+        reason[kept & ~passes] = step
+        kept[~passes] = False
+        rows.append((step, days["id"][kept].nunique(), int(kept.sum())))
+
+    if options.full_days:
+        apply("partial first and last days", days["day"].between(2, 8))
+    apply(f"worn under {options.min_wear:.0%} of the day", days["worn"] >= options.min_wear * MINUTES)
+    apply(
+        f"fewer than {options.min_days} days", kept.groupby(days["id"]).transform("sum") >= options.min_days
+    )
+    apply("no age or gender", days["age"].notna() & days["gender"].notna())
+    apply(f"younger than {options.min_age:g}", days["age"] >= options.min_age)
+    table = pd.DataFrame(rows, columns=["step", "people", "days"])
+    removed = -table[["people", "days"]].diff().fillna(0).astype(int)
+    return reason, table.join(removed.add_suffix("_excluded"))
+
+
+def assemble(
+    pieces: Iterable[tuple[pd.DataFrame, FloatArray]],
+    people: pd.DataFrame,
+    options: Preparation,
+    measure: str,
+    notes: list[str],
+) -> Cohort:
+    """The cohort from `pieces` of (id, day, weekday) and masked (days, 1440) values. Only the kept minutes are held."""
+    tables, values = [], []
+    for keys, minutes in pieces:
+        keys = keys.assign(worn=np.sum(~np.isnan(minutes), axis=1)).join(people, on="id")
+        tables.append(keys)
+        values.append(minutes[np.ix_(_old_enough(keys, options), options.minutes - 1)])
+    if not tables:
+        raise DataError("The NHANES files have no rows.")
+    days = pd.concat(tables, ignore_index=True)
+    reason, exclusions = select_days(days, options)
+    kept = reason.isna().to_numpy()
+    if not kept.any():
+        raise DataError(
+            f"No day is left after the preparation. Relax a step of fb.nhanes.Preparation.\n{exclusions}"
+        )
+    matrix = np.vstack(values)[kept[_old_enough(days, options)]]
+    values.clear()
+    chosen = days[kept].reset_index(drop=True)
+    weekday = pd.Categorical.from_codes(chosen["weekday"].to_numpy(dtype=int) - 1, WEEKDAYS)
+    names = Names("log_" * options.log + RESPONSES.get(measure, measure), "id", "day", "minute")
+    if options.log:
+        np.log1p(matrix, out=matrix)
+    covariates = chosen[["age", "gender"]].assign(weekday=weekday)
+    curves = Curves.from_matrix(matrix, chosen["id"], chosen["day"], options.minutes, covariates, names=names)
+    if notes:
+        warnings.warn("\n".join(notes), FrimWarning, stacklevel=3)
+    excluded = days.loc[~kept, ["id", "day"]].assign(step=reason).reset_index(drop=True)
+    return Cohort(replace(curves, clock=True), exclusions, excluded, tuple(notes))
+
+
+def _old_enough(days: pd.DataFrame, options: Preparation) -> BoolArray:
+    return np.asarray(days["age"] >= options.min_age)

@@ -1,0 +1,102 @@
+"""Read curves from files as people bring them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from frim_bridge.data.columns import find_column, has_column
+from frim_bridge.data.curves import Curves, Names
+from frim_bridge.data.readers import layouts
+from frim_bridge.data.readers.cells import type_columns
+from frim_bridge.data.readers.formats import read_table
+from frim_bridge.errors import DataError
+
+
+def read_curves(
+    path: str | Path,
+    response: str | None = None,
+    *,
+    subject: str = "id",
+    visit: str | None = None,
+    domain: str | None = None,
+    covariates: Sequence[str] | None = None,
+    timestamp: str | None = None,
+    grid: Any = None,
+    table: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+) -> Curves:
+    """Read a long or a wide table: CSV or TSV (compressed too), Parquet, Excel, .rds or .RData.
+
+    response: its column; in a wide table, the matrix column or the common start of the curve's columns.
+    visit, domain: by default "visit" and "time". A wide table without visits has each subject's rows numbered.
+    covariates: the columns to keep; by default all that are constant within each visit.
+    timestamp: a column of dates with times, which is split into the visit (the date) and the minute of the day.
+    grid: the locations of a wide table's columns, if their headers do not give them.
+    table: which sheet of a workbook, or which data frame of an .RData file.
+    encoding, decimal ("." or ","), day_first: for the few files that leave these in doubt.
+    """
+    frame, delimiter = read_table(Path(path), subject, table, encoding)
+    if not len(frame):
+        raise DataError(f"{path} has a header but no rows.")
+    find_column(frame.columns, subject, "subject")
+    names = Names(response or "y", subject, visit or "visit", domain or "time")
+    labels = [
+        find_column(frame.columns, name, "label")
+        for name in (subject, names.visit)
+        if has_column(frame.columns, name)
+    ]
+    checked = [
+        name for name in (response, domain, *(covariates or ())) if name and has_column(frame.columns, name)
+    ]
+    frame = type_columns(
+        frame, labels, [find_column(frame.columns, name, "column") for name in checked], delimiter, decimal
+    )
+
+    if (
+        timestamp is None
+        and has_column(frame.columns, names.domain)
+        and not has_column(frame.columns, names.visit)
+    ):
+        timestamp = (
+            names.domain
+            if layouts.holds_dates(frame[find_column(frame.columns, names.domain, "domain")])
+            else None
+        )
+    if timestamp is not None:
+        frame = layouts.split_timestamp(frame, timestamp, names, day_first)
+    elif not has_column(frame.columns, names.domain) and (
+        wide := layouts.curve_columns(frame.columns, response)
+    ):
+        return layouts.from_wide(frame, wide, names, visit is not None, covariates, grid)
+    if grid is not None:
+        raise DataError(
+            f"`grid` is for wide tables, and {path} is long: its locations are in {names.domain!r}."
+        )
+    curves = Curves.from_long(
+        frame,
+        response or _only_response(frame, names),
+        subject=subject,
+        visit=names.visit,
+        domain=names.domain,
+        covariates=covariates,
+    )
+    return replace(curves, clock=True) if timestamp is not None else curves
+
+
+def _only_response(frame: pd.DataFrame, names: Names) -> str:
+    """The column "y", or else the only one that varies within visits."""
+    if has_column(frame.columns, "y"):
+        return "y"
+    keys = [find_column(frame.columns, getattr(names, role), role) for role in ("subject", "visit", "domain")]
+    distinct = frame.drop(columns=keys[2]).groupby(keys[:2], observed=True).nunique().max()
+    candidates = list(distinct.index[distinct > 1])
+    if len(candidates) != 1:
+        raise DataError(
+            f"Say which column is the response, with response=. Those that vary within visits are {candidates}."
+        )
+    return str(candidates[0])

@@ -1,0 +1,143 @@
+"""Tables that are not plainly long: wide ones, and device exports with one timestamp column."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.data.columns import find_column, has_column, to_numbers
+from frim_bridge.data.curves import Curves, Names
+from frim_bridge.data.prepare import FEWEST_LOCATIONS
+from frim_bridge.errors import DataError
+
+#: A header that ends in a location: min_0010, y.3, X0.25, 0.25 or 08:30.
+LOCATED = re.compile(
+    r"(.*?)[\s_.\[(-]*?((?:(?:^|(?<=_))-)?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?|\d{1,2}:\d\d(?::\d\d)?)[\])]?"
+)
+YEAR_FIRST = r"\d{4}[-/]\d\d?[-/]\d\d?"
+YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.]\d{2}(?:\d{2})?"
+
+
+def curve_columns(headers: Iterable[Any], response: str | None) -> dict[Any, str]:
+    """The headers of a wide table's curve, each with its location. Empty if the table is not wide."""
+    families: dict[str, dict[Any, str]] = defaultdict(dict)
+    headers = list(headers)
+    for header in headers:
+        if match := LOCATED.fullmatch(str(header).strip()):
+            families[match[1].casefold()][header] = match[2].replace(",", ".")
+    families = {stem: found for stem, found in families.items() if len(found) >= FEWEST_LOCATIONS}
+    stem = (response or "").strip().casefold().rstrip("_. ")
+    if response is not None and stem in families:
+        return families[stem]
+    if len(families) > 1:
+        raise DataError(
+            f"The table has several curves, whose columns begin with {sorted(families)}. Name one as the response."
+        )
+    return (
+        next(iter(families.values())) if families and not (response and has_column(headers, response)) else {}
+    )
+
+
+def from_wide(
+    frame: pd.DataFrame,
+    curve: dict[Any, str],
+    names: Names,
+    needs_visit: bool,
+    covariates: Sequence[str] | None,
+    grid: Any,
+) -> Curves:
+    """Curves from a table with a row for each visit."""
+    values = np.column_stack(
+        [to_numbers(frame[find_column(frame.columns, header, "curve")]) for header in curve]
+    )
+    others = frame.drop(columns=list(curve))
+    subjects = others[find_column(others.columns, names.subject, "subject")]
+    numbered = not needs_visit and not has_column(others.columns, names.visit)
+    visits = None if numbered else others[find_column(others.columns, names.visit, "visit")]
+    kept = (
+        others.columns.drop_duplicates(keep=False)
+        if covariates is None
+        else [find_column(others.columns, name, "covariate") for name in covariates]
+    )
+    return Curves.from_matrix(
+        values,
+        subjects,
+        visits,
+        list(curve.values()) if grid is None else grid,
+        others[list(kept)],
+        names=names,
+    )
+
+
+def holds_dates(column: pd.Series) -> bool:
+    present = column.dropna()
+    if not len(present):
+        return False
+    return isinstance(present.iloc[0], datetime.datetime) or bool(
+        re.match(rf"(?:{YEAR_FIRST}|{YEAR_LAST})[ T]", str(present.iloc[0]))
+    )
+
+
+def split_timestamp(frame: pd.DataFrame, name: str, names: Names, day_first: bool | None) -> pd.DataFrame:
+    """Replace the timestamps by the date, as the visit, and the minute of the day. Add `weekday` if there is none."""
+    column = find_column(frame.columns, name, "timestamp")
+    stamps = _wall_clock(frame[column], day_first)
+    rest = frame.drop(columns=column)
+    for taken in (names.visit, names.domain):
+        if has_column(rest.columns, taken):
+            raise DataError(
+                f"The timestamps would become the columns {names.visit!r} and {names.domain!r}, but there is a "
+                f"column {taken!r} already. Choose other names with visit= and domain= (--visit, --domain)."
+            )
+    minutes = (stamps - stamps.dt.normalize()).dt.total_seconds() / 60
+    added = {names.visit: stamps.dt.date, names.domain: minutes}
+    return rest.assign(
+        **added, **({} if has_column(rest.columns, "weekday") else {"weekday": stamps.dt.day_name().str[:3]})
+    )
+
+
+def _wall_clock(column: pd.Series, day_first: bool | None) -> pd.Series:
+    """The time that the wearer's clock showed: a zone or an offset is dropped, not converted."""
+    if column.dtype.kind == "M":
+        stamps = column.dt.tz_localize(None)
+    else:
+        codes, distinct = pd.factorize(column)
+        text = pd.Series([str(value).strip() for value in distinct], dtype=object)
+        text = text.str.replace(r"(?<=:\d\d)(\.\d+)?\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$", r"\1", regex=True)
+        parts = text.str.extract(f"^{YEAR_LAST}").astype(float)
+        if parts[0].notna().any():
+            parsed = pd.to_datetime(
+                text,
+                format="mixed",
+                dayfirst=_day_first(parts, text, column.name, day_first),
+                errors="coerce",
+            )
+        else:
+            parsed = pd.to_datetime(
+                text.where(text.str.match(YEAR_FIRST).astype(bool)), format="mixed", errors="coerce"
+            )
+        stamps = pd.Series(parsed.reindex(codes).to_numpy(), index=column.index)
+    if stamps.isna().any():
+        row = int(np.argmax(stamps.isna()))
+        raise DataError(
+            f"Column {column.name!r} has {str(column.iloc[row])!r} in data row {row + 1}, which is no date and time. "
+            "Write timestamps as 2024-03-01 08:30:00."
+        )
+    return stamps
+
+
+def _day_first(parts: pd.DataFrame, text: pd.Series, name: Any, given: bool | None) -> bool:
+    possible = [order for order in (True, False) if parts[int(order)].max() <= 12 and given in (None, order)]
+    if len(possible) == 1 or (possible and re.match(r"\d+\.", text.iloc[0])):
+        return possible[0]
+    fault = (
+        "could have the day or the month first" if possible else "do not all fit one order of day and month"
+    )
+    raise DataError(
+        f"The dates in column {name!r}, such as {text.iloc[0]!r}, {fault}. "
+        "Give day_first=True or False (--day-first, --month-first), or write them as 2024-03-01."
+    )
