@@ -61,7 +61,7 @@ def base(record: Record, title: str, size: tuple[float, float], breaks: int = 4)
     minutes = (
         np.array([360, 1080])
         if breaks == 2
-        else np.arange(0, 1441, 360 if np.ptp(record.grid) > day / 2 else 120)
+        else np.arange(0, 1440, 360 if np.ptp(record.grid) > day / 2 else 120)
     )
     clock = [f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes]
     return [

@@ -39,7 +39,7 @@ def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
     try:
         if path.stat().st_size % 80:
             raise ValueError("its size is not a multiple of 80 bytes")
-        with pd.read_sas(path, format="xport", chunksize=ROWS_PER_CHUNK) as reader:
+        with pd.read_sas(path, format="xport", encoding=None, chunksize=ROWS_PER_CHUNK) as reader:
             while True:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", pd.errors.PerformanceWarning)

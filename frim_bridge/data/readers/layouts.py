@@ -22,14 +22,18 @@ YEAR_FIRST = r"\d{4}[-/]\d\d?[-/]\d\d?"
 YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.]\d{2}(?:\d{2})?"
 
 
-def curve_columns(headers: Iterable[Any], response: str | None) -> dict[Any, str]:
-    """The headers of a wide table's curve, each with its location. Empty if the table is not wide."""
+def _families(headers: Iterable[Any]) -> dict[str, dict[Any, str]]:
+    """The groups of headers that differ only in a location at their end, by their common start."""
     families: dict[str, dict[Any, str]] = defaultdict(dict)
-    headers = list(headers)
     for header in headers:
         if match := LOCATED.fullmatch(str(header).strip()):
             families[match[1].casefold()][header] = match[2].replace(",", ".")
-    families = {stem: found for stem, found in families.items() if len(found) >= FEWEST_LOCATIONS}
+    return {stem: found for stem, found in families.items() if len(found) >= FEWEST_LOCATIONS}
+
+
+def curve_columns(headers: pd.Index, response: str | None) -> dict[Any, str]:
+    """The headers of a wide table's curve, each with its location. Empty if the table is not wide."""
+    families = _families(headers)
     stem = (response or "").strip().casefold().rstrip("_. ")
     if response is not None and stem in families:
         return families[stem]
@@ -58,17 +62,17 @@ def from_wide(
     subjects = others[find_column(others.columns, names.subject, "subject")]
     numbered = not needs_visit and not has_column(others.columns, names.visit)
     visits = None if numbered else others[find_column(others.columns, names.visit, "visit")]
-    kept = (
-        others.columns.drop_duplicates(keep=False)
-        if covariates is None
-        else [find_column(others.columns, name, "covariate") for name in covariates]
-    )
+    if covariates is None:
+        other_curves = [header for family in _families(others.columns).values() for header in family]
+        kept = list(others.columns.drop(other_curves).drop_duplicates(keep=False))
+    else:
+        kept = [find_column(others.columns, name, "covariate") for name in covariates]
     return Curves.from_matrix(
         values,
         subjects,
         visits,
         list(curve.values()) if grid is None else grid,
-        others[list(kept)],
+        others[kept],
         names=names,
     )
 

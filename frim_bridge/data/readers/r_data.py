@@ -41,6 +41,12 @@ def _plain(values: Any) -> Any:
     return np.asarray(values) if isinstance(values, np.ndarray) else values
 
 
+def _whole(values: Any) -> Any:
+    """R keeps most whole numbers as doubles, and shows the id 1001.0 as 1001."""
+    doubles = isinstance(values, np.ndarray) and values.dtype.kind == "f" and (np.abs(values) < 2**53).all()
+    return values.astype(np.int64) if doubles and (values % 1 == 0).all() else values
+
+
 def _times(seconds: Any, attributes: Mapping[str, Any]) -> Any:
     zone = str(attributes.get("tzone", [""])[0]) or "UTC"
     return pd.to_datetime(_plain(seconds), unit="s", utc=True).tz_convert(zone)
@@ -50,7 +56,9 @@ def _data_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd
     flat = {}
     for name, column in columns.items():
         if np.ndim(column) != 2:
-            flat[str(name)] = column if isinstance(column, pd.Index | pd.Categorical) else _plain(column)
+            flat[str(name)] = (
+                column if isinstance(column, pd.Index | pd.Categorical) else _whole(_plain(column))
+            )
             continue
         matrix = np.asarray(_plain(column))
         # Column names that end in distinct numbers are the locations.

@@ -1,0 +1,45 @@
+"""Record the answers of the real refund, mgcv, lme4 and CmdStan: `python -m tests.parity.record`.
+
+The engines are asked for by name, so this fails where one is missing. Inputs are stored with the answers, since
+NumPy may change its random streams. The posteriors are those of stan/plain.stan, which shares no numerics with
+the native samplers.
+"""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from frim_bridge.pipeline import score_problem
+from frim_bridge.runtimes.engines import versions
+from frim_bridge.scores.stan import sample_plain
+from frim_bridge.validation.answers import answer, save_answers, summarize_posterior
+from tests.parity import cases
+
+
+def main():
+    for name in cases.MFPCA:
+        inputs = cases.mfpca_inputs(name)
+        answers = {
+            key: value.astype(np.float32) for key, value in cases.run_mfpca(name, inputs, "refund").items()
+        }
+        np.savez_compressed(cases.ANSWERS / f"mfpca-{name}.npz", **inputs, **answers)
+    for name in cases.PIPELINES:
+        inputs = cases.pipeline_inputs(name)
+        plan = cases.pipeline_plan(name, inputs, "reference", draws=400)
+        answers = answer(plan)
+        problem = score_problem(plan, answers.decomposition)
+        problem = replace(problem, sampling=replace(plan.sampling, draws=4000, warmup=500))
+        posterior = sample_plain("cmdstan", problem, -1)
+        print(name, f"{answers.local.singular.sum()} singular bins", *posterior.notes, flush=True)
+        np.savez_compressed(cases.ANSWERS / f"inputs-{name}.npz", **inputs)
+        save_answers(
+            replace(answers, posterior=summarize_posterior(problem, posterior)),
+            cases.ANSWERS / f"stages-{name}.npz",
+        )
+    software = versions("lme4") | versions("refund") | versions("cmdstan")
+    (cases.ANSWERS / "versions.json").write_text(json.dumps(software, indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+import datetime
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import frim_bridge as fb
+from tests.support import BAND_COLUMNS, FAMILIES, example, quick, small_table
+
+STORED = Path(__file__).parent / "stored"
+
+
+def results(fit, day):
+    updated = fit.update(day)
+    return [
+        fit.random_effects(band="simultaneous", subjects=[1, 2]),
+        fit.predict("observation", subjects=2),
+        fit.fixed_effects(band="simultaneous"),
+        fit.local_estimates(),
+        fit.eigenfunctions(),
+        fit.scores(subjects=1),
+        fit.curves.to_frame(),
+        updated.predict(subjects=1),
+        fit.anomalies(day),
+        fit.anomalies(day, rule="paper"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "case", [*((family, "calibrated") for family in FAMILIES), ("gaussian", "paper", True)]
+)
+def test_a_loaded_fit_gives_identical_results(tmp_path, case):
+    simulation, fit = example(*case)
+    loaded = fb.load(fit.save(tmp_path / "fit.nc"))
+    day = simulation.data.query("id == 2 and visit == 1").assign(id=1, visit=99)
+    for ours, theirs in zip(results(fit, day), results(loaded, day), strict=True):
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+    assert (loaded.provenance, loaded.summary()) == (fit.provenance, fit.summary())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["007", "a:b", "日本"],
+        [1.5, 2.0, 2.5],
+        [2, "two", (2, 3)],
+        [datetime.date(2024, 1, day) for day in (1, 2, 3)],
+        list(pd.date_range("2024-01-01", periods=3, tz="Europe/Paris")),
+        list(pd.period_range("2024-01", periods=3, freq="M")),
+    ],
+)
+def test_labels_keep_their_types(tmp_path, labels):
+    data = small_table()
+    fit = quick(data.assign(visit=[labels[visit - 1] for visit in data["visit"]]))
+    assert set(fit.curves.visit_labels) == set(labels)
+    pd.testing.assert_frame_equal(
+        fb.load(fit.save(tmp_path / "fit.nc")).random_effects(), fit.random_effects()
+    )
+
+
+@pytest.mark.parametrize("name", ["gaussian", "binomial"])
+def test_version_1_files_open_whole(name):
+    """Never rewrite these files: they stand for the fits that users have saved."""
+    fit, expected = fb.load(STORED / f"version-1-{name}.nc"), pd.read_csv(STORED / f"version-1-{name}.csv")
+    np.testing.assert_allclose(fit.predict(subjects="007")[BAND_COLUMNS], expected[BAND_COLUMNS], atol=1e-4)
+    assert list(fit.fixed_effects()["term"].unique()) == ["Intercept", "x", "group[T.b]"]
+    day = fit.curves.to_frame().query("id == '007' and visit == 1").assign(visit=9)
+    assert fit.update(day).curves.n_visits == fit.curves.n_visits + 1
+    assert list(fit.anomalies(day)) == ["subject", "visit", "start", "end", "direction"]
+    assert name in fit.summary()
+
+
+def test_files_that_cannot_be_opened(tmp_path):
+    path = example()[1].save(tmp_path / "fit.nc")
+    content = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(fb.DataError, match="newer format version 99"):
+        fb.load(path)
+    middle = len(content) // 2
+    for damaged in (content[:middle], b"", content[:middle] + bytes(5000) + content[middle + 5000 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(fb.DataError, match="truncated, damaged"):
+            fb.load(path)
+    xarray.Dataset({"a": ("b", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(fb.DataError, match="not a frim-bridge fit"):
+        fb.load(tmp_path / "other.nc")
+
+
+def test_an_interrupted_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    def interrupted(dataset, path, **options):
+        path.write_text("half")
+        raise KeyboardInterrupt
+
+    path = example()[1].save(tmp_path / "fit.nc")
+    before = path.read_bytes()
+    monkeypatch.setattr(xarray.Dataset, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        example()[1].save(path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before

@@ -1,0 +1,53 @@
+"""Small fits and checks that many tests share."""
+
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+
+import frim_bridge as fb
+
+FAMILIES = ("gaussian", "binomial", "poisson")
+BAND_COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+def quick(data, formula="y ~ 1", **options):
+    """A native fit with few draws, by the paper's method unless told otherwise."""
+    defaults = {"components": (2, 2), "method": "paper", "engine": "native", "seed": 1, "n_jobs": 1}
+    return fb.frim(formula, data, **defaults | {"sampling": fb.Sampling(200, 30, 2)} | options)
+
+
+@cache
+def example(family="gaussian", method="calibrated", irregular=False):
+    """A simulation with gaps, covariates and unequal visits, and its fit."""
+    options = {"family": family, "irregular": irregular, "score_sd": 0.5 if family == "poisson" else 1}
+    simulation = fb.simulate(40, (2, 5), 40, case=2, missing=0.25, covariates=True, seed=3, **options)
+    return simulation, quick(
+        simulation.data, simulation.formula, family=family, method=method, components=(4, 4)
+    )
+
+
+def small_table(**options):
+    return fb.simulate(**{"subjects": 15, "visits": 3, "points": 24, "case": 2, "seed": 5} | options).data
+
+
+def assert_sound(table):
+    assert len(table)
+    assert np.isfinite(table[BAND_COLUMNS]).all(axis=None)
+    assert (table["lower"] <= table["upper"]).all()
+
+
+def coverage(table, truth):
+    both = table.merge(truth)
+    assert len(both) == len(table)
+    return both["truth"].between(both["lower"], both["upper"]).mean()
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "frim_bridge", *map(str, arguments)]
+
+
+def run_frim(*arguments, **options):
+    """Run the command line in a process of its own."""
+    return subprocess.run(command(*arguments), capture_output=True, text=True, **options)

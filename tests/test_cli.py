@@ -1,0 +1,113 @@
+import io
+import subprocess
+import sys
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import frim_bridge as fb
+from frim_bridge import cli
+from frim_bridge.validation.answers import load_answers, save_answers
+from tests.support import run_frim, small_table
+
+MODEL = ["--formula", "y ~ x", "--components", 2, 2, "--draws", 400]
+
+
+def frim(*arguments):
+    return CliRunner().invoke(
+        cli.app, cli.join_components([str(word) for word in arguments]), catch_exceptions=False
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    data = small_table(covariates=True, visits=4).assign(id=lambda t: t["id"].map("{:03d}".format))
+    data.query("visit < 4").to_csv(folder / "data.csv", index=False)
+    data.query("visit == 4 and id == '007' and time < 0.6").assign(y=lambda t: t["y"] + 12).to_csv(
+        folder / "new.csv", index=False
+    )
+    result = frim(
+        "fit", folder / "data.csv", *MODEL, "--engine", "native", "--seed", 1, "--out", folder / "out"
+    )
+    assert result.exit_code == 0 and "Local GLMMs" in result.stderr and "15 subjects" in result.stdout
+    return folder
+
+
+def test_fit_writes_its_four_files_and_keeps_earlier_ones(folder):
+    assert {path.name for path in (folder / "out").iterdir()} == {
+        "fit.nc",
+        "random_effects.csv",
+        "fixed_effects.csv",
+        "report.html",
+    }
+    written = pd.read_csv(folder / "out/random_effects.csv", dtype={"subject": str})
+    pd.testing.assert_frame_equal(written, fb.load(folder / "out/fit.nc").random_effects())
+    again = frim("fit", folder / "data.csv", *MODEL, "--out", folder / "out")
+    assert again.exit_code == 1 and "--overwrite" in again.stderr
+
+
+def test_predict_and_anomalies(folder):
+    forecast = pd.read_csv(
+        io.StringIO(frim("predict", folder / "out", folder / "new.csv", "--save", folder / "more.nc").stdout),
+        dtype={"subject": str},
+    )
+    assert len(forecast) == 24 and set(forecast["subject"]) == {"007"}
+    assert fb.load(folder / "more.nc").curves.n_visits == 46
+    result = frim("anomalies", folder / "out/fit.nc", folder / "new.csv", "--out", folder / "flags.csv")
+    assert "1 of 1 visits" in result.stderr and "high" in set(pd.read_csv(folder / "flags.csv")["direction"])
+
+
+@pytest.mark.needs("lme4")
+def test_parity_records_a_baseline_and_exits_non_zero_on_a_miss(folder):
+    common, baseline = ["parity", folder / "data.csv", *MODEL, "--engine", "lme4"], folder / "baseline.npz"
+    result = frim(*common, "--record", baseline)
+    assert result.exit_code == 0 and "tolerance" in result.stdout and "lme4" in result.stdout
+    assert frim(*common, "--baseline", baseline).exit_code == 0
+    assert "other formula" in frim(*common, "--baseline", baseline, "--formula", "y ~ z").stderr
+    answers = load_answers(baseline)
+    save_answers(
+        replace(answers, local=replace(answers.local, visit_sd=answers.local.visit_sd + 0.01)), baseline
+    )
+    result = frim(*common, "--baseline", baseline)
+    assert result.exit_code == 1 and "Missed: SDs" in result.stderr
+
+
+def test_study(tmp_path):
+    (tmp_path / "grid.json").write_text('[{"subjects": 12, "visits": 2, "points": 20}]')
+    result = frim(
+        "study",
+        "--grid",
+        tmp_path / "grid.json",
+        "--replicates",
+        2,
+        "--fits",
+        "paper",
+        "--jobs",
+        1,
+        "--out",
+        tmp_path,
+    )
+    assert result.exit_code == 0 and set(pd.read_csv(tmp_path / "coverage.csv")["replicates"]) == {2}
+
+
+@pytest.mark.needs("lme4", "stanli")
+def test_doctor():
+    states = {line.split()[0]: line.split()[1] for line in frim("doctor").stdout.splitlines()}
+    assert set(states) == {"native", "lme4", "refund", "cmdstan", "stanli"}
+    assert states["native"] == states["lme4"] == states["stanli"] == "works"
+
+
+def test_errors_have_no_traceback(folder):
+    result = run_frim("fit", folder / "data.csv", "--formula", "y ~ [bold]age", "--out", folder / "never")
+    assert result.returncode == 1 and result.stderr.startswith("Error:") and "Traceback" not in result.stderr
+    assert not (folder / "never").exists()
+
+
+def test_the_package_and_the_command_import_no_numerics():
+    code = (
+        "import sys, frim_bridge.cli; print(sorted({'numpy', 'pandas', 'rpy2', 'numba'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
