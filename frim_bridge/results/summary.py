@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frim_bridge.data.families import get_family
 from frim_bridge.errors import FrimWarning
 from frim_bridge.results.block import blocks
 from frim_bridge.results.record import Record
-from frim_bridge.scores.evidence import sites_at
+from frim_bridge.scores.evidence import pearson_residuals, sites_at
 from frim_bridge.scores.stage import split_rhat
 
 CHECKED_SUBJECTS = 200
@@ -34,17 +33,14 @@ class Residuals:
 
 def check_residuals(record: Record) -> Residuals:
     """From up to `CHECKED_SUBJECTS` subjects, spread evenly."""
-    family, count = get_family(record.model.family), record.model.curves.n_subjects
+    count = record.model.curves.n_subjects
     subjects = np.unique(np.linspace(0, count - 1, CHECKED_SUBJECTS).astype(int))
     products = squares = observations = 0.0
     for block in blocks(record, subjects):
-        sites = sites_at(block.model, *block.moments)
-        mean, weight = family.expected(sites.mean, sites.variance)
-        # Floored, since one event where the mean is near 0 would otherwise decide the whole check.
-        residuals = (block.model.curves.values - mean) / np.sqrt(np.maximum(weight, 0.02))
+        residuals, expected = pearson_residuals(block.model, sites_at(block.model, *block.moments))
         products += np.nansum(residuals[:, 1:] * residuals[:, :-1])
         squares += np.nansum(residuals**2)
-        observations += np.sum(~np.isnan(residuals) * np.minimum(weight / 0.02, 1))
+        observations += expected
     scale = np.exp(2 * record.log_sd[:, -1]).mean() if record.model.gaussian else 1.0
     return Residuals(float(products / max(squares, 1e-300)), float(squares / max(observations, 1) / scale))
 

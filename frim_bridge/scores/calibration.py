@@ -11,7 +11,7 @@ from frim_bridge.data.splines import DEGREE, Basis
 from frim_bridge.decompose.mfpca import conventional_signs
 from frim_bridge.decompose.stage import Components
 from frim_bridge.runtimes.parallel import checkpoint, report_progress
-from frim_bridge.scores.evidence import Evidence, Sites, gather, refine, score_layout
+from frim_bridge.scores.evidence import Evidence, Sites, gather, pearson_residuals, refine, score_layout
 from frim_bridge.scores.factor_model import FactorChain
 from frim_bridge.scores.problem import Population, PopulationDraws, ScoreProblem
 from frim_bridge.scores.quadratic import Normal
@@ -24,6 +24,8 @@ KEPT_DRAWS = 200
 FEW_SUBJECTS = 300
 #: Bins blur what is narrower than they are, so at a share this high the refit looks for more components.
 SEARCHING_SHARE, SPARES, MOST_SEARCHES = 0.99, 2, 3
+#: Counts with a larger dispersion than this are refitted by quasi-likelihood.
+OVERDISPERSED = 2.0
 #: The sampler's stream; the scores engines number theirs by chain.
 PURPOSE = 1 << 20
 
@@ -66,6 +68,11 @@ def calibrate(problem: ScoreProblem, components: Components, bin_width: float) -
         notes.append(
             f"The curves have few points, so the refit has {refit.model.population.components} components."
         )
+    if not problem.model.gaussian and refit.noise_sd > 1:
+        notes.append(
+            f"The counts are overdispersed ({refit.noise_sd**2:.1f} times), so the population was refitted by "
+            "quasi-likelihood. The scores still follow the Poisson model: see fit.summary()."
+        )
     return Calibration(refit.model.population, draws, tuple(notes))
 
 
@@ -103,7 +110,15 @@ class _Refit:
         if not model.gaussian:
             self.sites = refine(self.model, np.log(population.variances) / 2, None, 4)[0]
         self.evidence = self._gather()
-        self.noise_sd = 0.5 if model.gaussian else 1.0
+        self.noise_sd = 0.5 if model.gaussian else self._quasi_sd()
+
+    def _quasi_sd(self) -> float:
+        """The root of the dispersion of clearly overdispersed counts, whose bursts the loadings would chase."""
+        if self.sites is None or self.model.family != "poisson":
+            return 1.0
+        residuals, expected = pearson_residuals(self.model, self.sites)
+        dispersion = float(np.nansum(residuals**2)) / expected
+        return float(np.sqrt(dispersion)) if dispersion > OVERDISPERSED else 1.0
 
     def _gather(self) -> Evidence:
         centred = replace(self.model, population=replace(self.model.population, coefficients=self.origin))
@@ -157,7 +172,9 @@ class _Refit:
         if self.sites is None:
             return True
         before = self.sites
-        self.sites = refine(self.model, np.log(self.model.population.variances) / 2, before, 2)[0]
+        log_sd = np.r_[np.log(self.model.population.variances) / 2, np.log(self.noise_sd)]
+        self.sites = refine(self.model, log_sd, before, 2)[0]
+        self.noise_sd = self.chain.noise_sd = self._quasi_sd()
         self.evidence = self.chain.evidence = self._gather()
         return bool(np.mean((self.sites.mean - before.mean) ** 2) < 0.25 * np.mean(self.sites.variance))
 

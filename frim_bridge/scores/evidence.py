@@ -21,6 +21,8 @@ from frim_bridge.scores.quadratic import Layout, Normal, Quadratic
 POINTS_PER_BLOCK = 50_000
 #: A point of linearisation moves at most this far in a step, which keeps Newton's method from overshooting.
 LONGEST_STEP = 1.5
+#: A count far above its mean has a steep slope and no curvature. Its quadratic peaks at most this far away.
+FARTHEST_PULL = 30.0
 #: Keeps the noise variance positive when the model fits the data exactly.
 SQUARES_FLOOR = 1e-10
 SINGLE_PRECISION_BELOW = 1e4
@@ -121,6 +123,8 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
             squares, observations = squares + float(np.vdot(pull, pull)), observations + int(seen.sum())
         else:
             mean, weight = get_family(model.family).expected(sites.mean[rows], sites.variance[rows])
+            if model.family == "poisson":
+                weight = np.maximum(weight, y / FARTHEST_PULL)
             weight = np.where(seen, weight, 0)
             pull = np.where(seen, y - mean + weight * (sites.mean[rows] - fixed), 0)
         grams.append(placement.gram(weight))
@@ -155,6 +159,15 @@ def sites_at(model: Model, mean: FloatArray, covariance: FloatArray) -> Sites:
         )
         sites.variance[rows] = np.maximum(spread(functions, covariance[rows]), 0)
     return sites
+
+
+def pearson_residuals(model: Model, sites: Sites) -> tuple[FloatArray, float]:
+    """The residuals over the family's SD, NaN where missing; and the sum of squares that the family expects."""
+    mean, weight = get_family(model.family).expected(sites.mean, sites.variance)
+    # Floored, since one event where the mean is near 0 would otherwise outweigh all the rest.
+    floored = np.maximum(weight, 0.02)
+    residuals = (model.curves.values - mean) / np.sqrt(floored)
+    return residuals, float(np.sum(weight / floored, where=~np.isnan(residuals)))
 
 
 def refine(model: Model, log_sd: FloatArray, sites: Sites | None, steps: int) -> tuple[Sites, float]:

@@ -145,7 +145,7 @@ class PopulationDraws:
 
     coefficients: (draws, splines, terms).
     loadings: (draws, splines, components), for scores of variance 1.
-    noise_sd: (draws,); 1 unless the family is Gaussian.
+    noise_sd: (draws,); for the other families the root of the dispersion, which is normally 1.
     """
 
     coefficients: FloatArray

@@ -77,7 +77,9 @@ def summarize_posterior(problem: ScoreProblem, posterior: Posterior) -> FloatArr
     arviz, summary = import_arviz(), np.empty((2, len(STATISTICS), len(draws)))
     for column, x in enumerate(draws):
         summary[0, :, column] = x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.975])
-        of_mean, of_square = (np.squeeze(arviz.mcse(part, method="mean")) for part in (x, (x - x.mean()) ** 2))
+        of_mean, of_square = (
+            np.squeeze(arviz.mcse(part, method="mean")) for part in (x, (x - x.mean()) ** 2)
+        )
         summary[1, :2, column] = of_mean, of_square / (2 * x.std())
         # A tail's own error estimate is noisy, so it may not fall below that of independent normal draws.
         tails = [np.squeeze(arviz.mcse(x, method="quantile", prob=prob)) for prob in (0.025, 0.975)]
