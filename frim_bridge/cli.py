@@ -13,9 +13,7 @@ from frim_bridge.commands import options as o
 from frim_bridge.commands.console import interrupt_on_termination, running, say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-OutTable = Annotated[
-    Path | None, Option(help="A .csv, .csv.gz or .parquet file, or a folder. By default, print.")
-]
+OutTable = Annotated[Path | None, Option(help="A .csv, .csv.gz or .parquet file, or a folder. By default, print.")]
 
 
 def _version(asked: bool) -> None:
@@ -219,14 +217,10 @@ def parity(
 @app.command()
 def study(
     out: Annotated[Path, Option(help="The folder for the journal and coverage.csv. Run again to resume.")],
-    grid: Annotated[
-        str, Option(help="quick, paper, own, fixed-scores, or a JSON file of designs.")
-    ] = "quick",
+    grid: Annotated[str, Option(help="quick, paper, own, fixed-scores, or a JSON file of designs.")] = "quick",
     replicates: Annotated[int, Option(help="For each design.")] = 20,
     family: Annotated[str | None, Option(help="Only the designs of this family.")] = None,
-    subjects: Annotated[
-        list[int] | None, Option(help="Only those with this many subjects; may be repeated.")
-    ] = None,
+    subjects: Annotated[list[int] | None, Option(help="Only those with this many subjects; may be repeated.")] = None,
     fits: Annotated[
         str, Option(help="Of paper, calibrated, and either with -default.")
     ] = "paper,calibrated,calibrated-default",
@@ -267,18 +261,14 @@ def doctor() -> None:
     findings = []
     for finding in examine():
         findings.append(finding)
-        print(
-            f"{finding.engine:<8} {'works  ' if finding.works else 'missing'}  {finding.detail}", flush=True
-        )
+        print(f"{finding.engine:<8} {'works  ' if finding.works else 'missing'}  {finding.detail}", flush=True)
     if not findings[0].works:
         raise typer.Exit(1)
 
 
 @app.command()
 def setup(
-    only: Annotated[
-        list[str] | None, Option(help="lme4, refund or cmdstan; may be repeated. By default all.")
-    ] = None,
+    only: Annotated[list[str] | None, Option(help="lme4, refund or cmdstan; may be repeated. By default all.")] = None,
     cran: Annotated[str | None, Option(help="A CRAN mirror. By default the one that R is set to.")] = None,
 ) -> None:
     """Install lme4 and refund from CRAN, the matching rpy2, and CmdStan."""
@@ -290,9 +280,7 @@ def setup(
         for tool in only or ["lme4", "refund", "cmdstan"]:
             require_choice("--only", tool, ("lme4", "refund", "cmdstan"))
             try:
-                install.install_cmdstan(say) if tool == "cmdstan" else install.install_r_package(
-                    tool, cran, say
-                )
+                install.install_cmdstan(say) if tool == "cmdstan" else install.install_r_package(tool, cran, say)
                 print(f"{tool} is ready.")
             except fb.EngineError as error:
                 say(f"Error: {error}")

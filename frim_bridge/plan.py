@@ -85,11 +85,7 @@ class Plan:
     def warn_if_slow(self, asked: str | Engines) -> None:
         """Say so when "auto" has picked an engine that will take over ten minutes."""
         asked = asked if isinstance(asked, Engines) else Engines(asked, asked, asked)
-        seconds = {
-            stage: time
-            for stage, time in self._reference_seconds().items()
-            if getattr(asked, stage) == "auto"
-        }
+        seconds = {stage: time for stage, time in self._reference_seconds().items() if getattr(asked, stage) == "auto"}
         slow = [getattr(self.engines, stage) for stage in seconds if getattr(self.engines, stage) != "native"]
         total = sum(time for stage, time in seconds.items() if getattr(self.engines, stage) != "native")
         if total > SLOW_SECONDS:
@@ -117,9 +113,7 @@ class Plan:
     def provenance(self) -> dict[str, Any]:
         """The engines, their versions, the options, the seed and a hash of the data, as plain JSON values."""
         software = {"frim_bridge": __version__, "python": platform.python_version()}
-        software |= {
-            name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba", "formulaic")
-        }
+        software |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "numba", "formulaic")}
         for stage in STAGES:
             software |= versions(getattr(self.engines, stage))
         sampling = {
@@ -135,9 +129,7 @@ class Plan:
                 **{role: getattr(self.curves.names, role) for role in ("subject", "visit", "domain")},
                 "family": self.family,
                 "method": self.method,
-                "components": self.components
-                if isinstance(self.components, float)
-                else list(self.components),
+                "components": self.components if isinstance(self.components, float) else list(self.components),
                 "bins": {"width": self.bins.width, "count": len(self.bins.centers), "period": period},
                 "sampling": sampling,
             },

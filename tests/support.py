@@ -23,9 +23,7 @@ def example(family="gaussian", method="calibrated", irregular=False):
     """A simulation with gaps, covariates and unequal visits, and its fit."""
     options = {"family": family, "irregular": irregular, "score_sd": 0.5 if family == "poisson" else 1}
     simulation = fb.simulate(40, (2, 5), 40, case=2, missing=0.25, covariates=True, seed=3, **options)
-    return simulation, quick(
-        simulation.data, simulation.formula, family=family, method=method, components=(4, 4)
-    )
+    return simulation, quick(simulation.data, simulation.formula, family=family, method=method, components=(4, 4))
 
 
 def small_table(**options):

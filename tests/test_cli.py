@@ -16,9 +16,7 @@ MODEL = ["--formula", "y ~ x", "--components", 2, 2, "--draws", 400]
 
 
 def frim(*arguments):
-    return CliRunner().invoke(
-        cli.app, cli.join_components([str(word) for word in arguments]), catch_exceptions=False
-    )
+    return CliRunner().invoke(cli.app, cli.join_components([str(word) for word in arguments]), catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +27,7 @@ def folder(tmp_path_factory):
     data.query("visit == 4 and id == '007' and time < 0.6").assign(y=lambda t: t["y"] + 12).to_csv(
         folder / "new.csv", index=False
     )
-    result = frim(
-        "fit", folder / "data.csv", *MODEL, "--engine", "native", "--seed", 1, "--out", folder / "out"
-    )
+    result = frim("fit", folder / "data.csv", *MODEL, "--engine", "native", "--seed", 1, "--out", folder / "out")
     assert result.exit_code == 0 and "Local GLMMs" in result.stderr and "15 subjects" in result.stdout
     return folder
 
@@ -68,9 +64,7 @@ def test_parity_records_a_baseline_and_exits_non_zero_on_a_miss(folder):
     assert frim(*common, "--baseline", baseline).exit_code == 0
     assert "other formula" in frim(*common, "--baseline", baseline, "--formula", "y ~ z").stderr
     answers = load_answers(baseline)
-    save_answers(
-        replace(answers, local=replace(answers.local, visit_sd=answers.local.visit_sd + 0.01)), baseline
-    )
+    save_answers(replace(answers, local=replace(answers.local, visit_sd=answers.local.visit_sd + 0.01)), baseline)
     result = frim(*common, "--baseline", baseline)
     assert result.exit_code == 1 and "Missed: SDs" in result.stderr
 
@@ -107,7 +101,5 @@ def test_errors_have_no_traceback(folder):
 
 
 def test_the_package_and_the_command_import_no_numerics():
-    code = (
-        "import sys, frim_bridge.cli; print(sorted({'numpy', 'pandas', 'rpy2', 'numba'} & set(sys.modules)))"
-    )
+    code = "import sys, frim_bridge.cli; print(sorted({'numpy', 'pandas', 'rpy2', 'numba'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

@@ -95,9 +95,7 @@ def test_hard_data(case, method):
         warnings.simplefilter("always")
         fit = quick(data, method=method, **options)
         bands = fit.predict()
-    assert [warning.category for warning in caught] in ([], [fb.FrimWarning]), [
-        str(w.message) for w in caught
-    ]
+    assert [warning.category for warning in caught] in ([], [fb.FrimWarning]), [str(w.message) for w in caught]
     assert message is None or re.search(message, str(caught[0].message)), caught[0].message
     assert len(bands) == len(data)
     assert_sound(bands)

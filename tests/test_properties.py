@@ -56,10 +56,7 @@ def test_labels_come_back_as_they_went_in(labels):
         id=np.array(sorted(labels), dtype=object)[data["id"] - 1], visit=np.array(days)[data["visit"] - 1]
     )
     found = bands(renamed)
-    assert (
-        found["subject"].tolist() == renamed["id"].tolist()
-        and found["visit"].tolist() == renamed["visit"].tolist()
-    )
+    assert found["subject"].tolist() == renamed["id"].tolist() and found["visit"].tolist() == renamed["visit"].tolist()
     pd.testing.assert_frame_equal(found[BAND_COLUMNS], bands(data)[BAND_COLUMNS])
 
 
@@ -79,14 +76,10 @@ def test_kinds_of_frame(convert):
 
 def test_a_matrix_and_lme4s_terms_give_the_same_fit():
     data = small_table()
-    curves = fb.Curves.from_matrix(
-        data["y"].to_numpy().reshape(-1, 24), data["id"][::24], grid=data["time"][:24]
-    )
+    curves = fb.Curves.from_matrix(data["y"].to_numpy().reshape(-1, 24), data["id"][::24], grid=data["time"][:24])
     expected = quick(data).random_effects()
     for source in (data, curves):
-        pd.testing.assert_frame_equal(
-            quick(source, "y ~ 1 + (1|id) + (1|id:visit)").random_effects(), expected
-        )
+        pd.testing.assert_frame_equal(quick(source, "y ~ 1 + (1|id) + (1|id:visit)").random_effects(), expected)
 
 
 @pytest.mark.needs("lme4")

@@ -36,10 +36,7 @@ def engines(text: str) -> str | Engines:
 
 def components(text: str) -> Any:
     try:
-        numbers = [
-            int(word) if word.lstrip("-").isdigit() else float(word)
-            for word in text.replace(",", " ").split()
-        ]
+        numbers = [int(word) if word.lstrip("-").isdigit() else float(word) for word in text.replace(",", " ").split()]
     except ValueError:
         raise DataError(f"--components {text} must be two whole numbers, or a share such as 0.99.") from None
     return numbers[0] if len(numbers) == 1 else numbers
@@ -79,9 +76,7 @@ def require_free(paths: list[Path], overwrite: bool) -> None:
     """Before any work, refuse to replace an earlier result or to write where nothing can be written."""
     for path in paths:
         if path.is_dir() or (path.exists() and not overwrite):
-            raise DataError(
-                f"{path} exists already. Choose another --out, or replace a file with --overwrite."
-            )
+            raise DataError(f"{path} exists already. Choose another --out, or replace a file with --overwrite.")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         try:
             tempfile.TemporaryFile(dir=folder).close()
@@ -125,9 +120,7 @@ def only_visits(table: pd.DataFrame, curves: Curves) -> pd.DataFrame:
     """The rows of `table` about the visits of `curves`."""
     wanted = {tuple(map(printed_label, key)) for key in curves.keys().itertuples(index=False)}
     keys = table[["subject", "visit"]].drop_duplicates()
-    return table.merge(
-        keys[[tuple(map(printed_label, key)) in wanted for key in keys.itertuples(index=False)]]
-    )
+    return table.merge(keys[[tuple(map(printed_label, key)) in wanted for key in keys.itertuples(index=False)]])
 
 
 def study_cells(grid: str, family: str | None, subjects: list[int] | None) -> list[Cell]:
@@ -135,11 +128,7 @@ def study_cells(grid: str, family: str | None, subjects: list[int] | None) -> li
         cells = as_cells(json.loads(Path(grid).read_text()) if grid.endswith(".json") else grid)
     except (OSError, json.JSONDecodeError) as error:
         raise DataError(f"Cannot read the designs in {grid}: {error}.") from None
-    cells = [
-        cell
-        for cell in cells
-        if family in (None, cell.family) and (not subjects or cell.subjects in subjects)
-    ]
+    cells = [cell for cell in cells if family in (None, cell.family) and (not subjects or cell.subjects in subjects)]
     if not cells:
         raise DataError(f"No design of the grid {grid} is left after --family and --subjects.")
     return cells

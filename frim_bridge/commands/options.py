@@ -12,19 +12,13 @@ Stored = Annotated[Path, Argument(metavar="FIT", help="A stored fit, or the fold
 Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace an earlier result.")]
 
 Subject = Annotated[str, Option(help="The subject's column.", rich_help_panel=FILE_PANEL)]
-Visit = Annotated[
-    str | None, Option(help="The visit's column. By default: visit.", rich_help_panel=FILE_PANEL)
-]
-Domain = Annotated[
-    str | None, Option(help="The location's column. By default: time.", rich_help_panel=FILE_PANEL)
-]
+Visit = Annotated[str | None, Option(help="The visit's column. By default: visit.", rich_help_panel=FILE_PANEL)]
+Domain = Annotated[str | None, Option(help="The location's column. By default: time.", rich_help_panel=FILE_PANEL)]
 Timestamp = Annotated[
     str | None, Option(help="A column to split into day and time of day.", rich_help_panel=FILE_PANEL)
 ]
 Table = Annotated[str | None, Option(help="Which sheet, or which data frame.", rich_help_panel=FILE_PANEL)]
-Encoding = Annotated[
-    str | None, Option(help="For text that is not Unicode, as in cp1251.", rich_help_panel=FILE_PANEL)
-]
+Encoding = Annotated[str | None, Option(help="For text that is not Unicode, as in cp1251.", rich_help_panel=FILE_PANEL)]
 Decimal = Annotated[str | None, Option(help="The decimal mark, if in doubt.", rich_help_panel=FILE_PANEL)]
 DayFirst = Annotated[
     bool | None,
@@ -53,14 +47,10 @@ Prior = Annotated[str, Option(help="half-cauchy or half-normal.", rich_help_pane
 
 Engine = Annotated[
     str,
-    Option(
-        help="auto, reference, native, or one for each stage: lme4,native,stanli.", rich_help_panel=RUN_PANEL
-    ),
+    Option(help="auto, reference, native, or one for each stage: lme4,native,stanli.", rich_help_panel=RUN_PANEL),
 ]
 Draws = Annotated[int, Option(help="Posterior draws in all.", rich_help_panel=RUN_PANEL)]
 Warmup = Annotated[int | None, Option(help="Warm-up iterations of each chain.", rich_help_panel=RUN_PANEL)]
 Chains = Annotated[int, Option(help="The number of chains.", rich_help_panel=RUN_PANEL)]
 Seed = Annotated[int | None, Option(help="Makes the result repeatable.", rich_help_panel=RUN_PANEL)]
-Jobs = Annotated[
-    int, Option("--jobs", "--n-jobs", help="Workers; -1 for all cores.", rich_help_panel=RUN_PANEL)
-]
+Jobs = Annotated[int, Option("--jobs", "--n-jobs", help="Workers; -1 for all cores.", rich_help_panel=RUN_PANEL)]

@@ -117,9 +117,7 @@ class Curves:
         roles = {"response": response, "subject": subject, "visit": visit, "domain": domain}
         found = {role: find_column(frame.columns, name, role) for role, name in roles.items()}
         if len(set(found.values())) < len(found):
-            raise DataError(
-                f"The response, subject, visit and domain must be four different columns: {roles}."
-            )
+            raise DataError(f"The response, subject, visit and domain must be four different columns: {roles}.")
         if not len(frame):
             raise DataError("The data have no rows.")
         row_visit, first, identity = identify_visits(frame[found["subject"]], frame[found["visit"]])
@@ -259,9 +257,7 @@ class Curves:
 
     def __repr__(self) -> str:
         points = f"{len(self.locations)} points" if self.regular else "their own locations"
-        return (
-            f"Curves({self.names.response!r}: {self.n_subjects} subjects, {self.n_visits} visits, {points})"
-        )
+        return f"Curves({self.names.response!r}: {self.n_subjects} subjects, {self.n_visits} visits, {points})"
 
 
 def pack_rows(
@@ -282,7 +278,8 @@ def pack_rows(
         locations = np.full(shape, np.nan)
         locations[visit, column] = points
     values, filled = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
-    values[visit, column], filled[visit, column] = y, True
+    values[visit, column] = y
+    filled[visit, column] = True
     distinct = shared and filled.sum() == len(y)
     return values, locations, np.flatnonzero([] if distinct else pd.Series(cell).duplicated())
 
@@ -313,9 +310,7 @@ def numeric_matrix(matrix: Any) -> FloatArray:
     except (TypeError, ValueError) as error:
         raise DataError(f"Y must be a matrix of numbers, with NaN for missing values: {error}") from None
     if values.ndim != 2 or not values.size:
-        raise DataError(
-            f"Y needs a row for each visit and a column for each point; its shape is {values.shape}."
-        )
+        raise DataError(f"Y needs a row for each visit and a column for each point; its shape is {values.shape}.")
     return values
 
 
@@ -332,7 +327,5 @@ def _covariate_table(covariates: Any, rows: int) -> pd.DataFrame:
         return pd.DataFrame(index=range(rows))
     table = pd.DataFrame(covariates) if isinstance(covariates, dict) else as_frame(covariates)
     if len(table) != rows:
-        raise DataError(
-            f"The covariates have {len(table)} rows, but Y has {rows}. Give one for each row of Y."
-        )
+        raise DataError(f"The covariates have {len(table)} rows, but Y has {rows}. Give one for each row of Y.")
     return table.reset_index(drop=True)

@@ -39,9 +39,7 @@ def build_design(formula: Formula, curves: Curves) -> Design:
         position = int(np.argmin(independent))
         weights = np.linalg.lstsq(observed[:, :position], observed[:, position])[0]
         sizes = np.abs(weights) * np.linalg.norm(observed[:, :position], axis=0)
-        partners = [
-            term for term, size in zip(design.terms, sizes, strict=False) if size > 1e-6 * sizes.max()
-        ]
+        partners = [term for term, size in zip(design.terms, sizes, strict=False) if size > 1e-6 * sizes.max()]
         fault = f"is collinear with {', '.join(partners)}" if partners else "is zero in every visit with data"
         raise DataError(f"The term {design.terms[position]!r} {fault}. Remove it from the formula.")
     return design
@@ -50,10 +48,7 @@ def build_design(formula: Formula, curves: Curves) -> Design:
 def extend_design(formula: Formula, training: pd.DataFrame, curves: Curves) -> FloatArray:
     """The model matrix for new `curves`, with the levels and scalings that the `training` covariates gave."""
     known = pd.DataFrame(
-        {
-            formula.identifier(name): training[find_column(training, name, "covariate")]
-            for name in formula.covariates
-        },
+        {formula.identifier(name): training[find_column(training, name, "covariate")] for name in formula.covariates},
         index=training.index,
     )
     spec = _model_matrix(formula, known).model_spec
@@ -91,7 +86,7 @@ def extend_design(formula: Formula, training: pd.DataFrame, curves: Curves) -> F
 
 def independent_columns(matrix: FloatArray) -> BoolArray:
     """Mark each column that is not a combination of the marked ones before it."""
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     kept = np.zeros(matrix.shape[1], dtype=bool)
     for position, column in enumerate(triangle.T):
         span = np.linalg.qr(triangle[:, kept])[0]

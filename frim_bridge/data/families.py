@@ -95,7 +95,7 @@ class Binomial(Family):
 
     def mean(self, eta: FloatArray) -> FloatArray:
         # Several times faster than SciPy's expit, and as accurate in the lower tail.
-        return 1 / (1 + np.exp(np.minimum(-eta, 700)))
+        return np.asarray(1 / (1 + np.exp(np.minimum(-eta, 700))))
 
     def variance(self, mean: FloatArray) -> FloatArray:
         return mean * (1 - mean)
@@ -142,7 +142,7 @@ class Poisson(Family):
         return {"negative values": y < 0, "fractional values": y > np.floor(y)}
 
     def start(self, y: FloatArray) -> FloatArray:
-        return np.log(y + 0.5)
+        return np.asarray(np.log(y + 0.5))
 
 
 FAMILIES: dict[str, Family] = {family.name: family for family in (Gaussian(), Binomial(), Poisson())}

@@ -15,10 +15,7 @@ from frim_bridge.errors import DataError
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "I": np.asarray,
-    **{
-        name: getattr(np, name)
-        for name in ("abs", "exp", "log", "log10", "log1p", "log2", "sqrt", "sin", "cos")
-    },
+    **{name: getattr(np, name) for name in ("abs", "exp", "log", "log10", "log1p", "log2", "sqrt", "sin", "cos")},
 }
 FUNCTIONS = {*ELEMENTWISE, "C", "Sum", "Treatment", "bs", "center", "cr", "factor", "poly", "scale"}
 FUNCTIONS |= {f"np.{name}" for name in ELEMENTWISE if name != "I"} | {"contr.sum", "contr.treatment"}
@@ -50,9 +47,7 @@ class Formula:
 
     def restore(self, expression: str, quote: str = "") -> str:
         """Put the user's column names back into a term."""
-        return re.sub(
-            r"_quoted\d+_", lambda match: quote + self.aliases.get(match[0], match[0]) + quote, expression
-        )
+        return re.sub(r"_quoted\d+_", lambda match: quote + self.aliases.get(match[0], match[0]) + quote, expression)
 
     def transform(self, values: FloatArray) -> FloatArray:
         """Apply the left-hand side, such as `log1p(counts)`, to the response column."""
@@ -87,7 +82,7 @@ def parse_formula(text: str, subject: str, visit: str) -> Formula:
         # Curves from a matrix have no name of their own for the subject, so lme4's usual one will do.
         ours += [["id" if part == who else part for part in group] for group in ours]
     for match in RANDOM_TERM.finditer(right):
-        group = [aliases.get(part.strip(), part).strip().casefold() for part in re.split("([:/])", match[2])]
+        group = [aliases.get(part.strip(), str(part)).strip().casefold() for part in re.split("([:/])", match[2])]
         if match[1].strip() != "1" or group not in ours:
             raise DataError(
                 f"FRIM does not fit the random-effect term {match[0].strip('+ ')}. It always fits "
@@ -95,9 +90,7 @@ def parse_formula(text: str, subject: str, visit: str) -> Formula:
             )
     right = RANDOM_TERM.sub("", right).strip().removeprefix("+").strip() or "1"
     if "|" in right:
-        raise DataError(
-            f"Cannot read the random-effect term in {text!r}. Write it as (1|{subject}), or omit it."
-        )
+        raise DataError(f"Cannot read the random-effect term in {text!r}. Write it as (1|{subject}), or omit it.")
 
     try:
         factors = [factor.expr for term in formulaic.Formula(right) for factor in term.factors]

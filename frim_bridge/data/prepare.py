@@ -30,18 +30,12 @@ def prepare(
     return formula, curves, build_design(formula, curves)
 
 
-def response_curves(
-    formula: Formula, data: Any, subject: str, visit: str, domain: str, family: Family
-) -> Curves:
+def response_curves(formula: Formula, data: Any, subject: str, visit: str, domain: str, family: Family) -> Curves:
     """The curves of the formula's response, with its covariates alone, checked against the family."""
     if isinstance(data, Curves):
         find_column([data.names.response], formula.response_column, "response")
-        found = [
-            find_column([*data.covariates, *data.varying], name, "covariate") for name in formula.covariates
-        ]
-        curves = replace(
-            data, covariates=data.covariates[[name for name in found if name in data.covariates]]
-        )
+        found = [find_column([*data.covariates, *data.varying], name, "covariate") for name in formula.covariates]
+        curves = replace(data, covariates=data.covariates[[name for name in found if name in data.covariates]])
     else:
         curves = Curves.from_long(
             as_frame(data),
@@ -54,9 +48,7 @@ def response_curves(
     values = formula.transform(curves.values)
     if values is not curves.values:
         fault = f"values for which {formula.restore(formula.left)} is not finite"
-        curves.refuse(
-            ~np.isfinite(values) & ~np.isnan(curves.values), fault, "Choose another transformation."
-        )
+        curves.refuse(~np.isfinite(values) & ~np.isnan(curves.values), fault, "Choose another transformation.")
         curves = replace(curves, values=values)
     for fault, faulty in family.invalid(values).items():
         curves.refuse(faulty, fault, f'family="{family.name}" needs {family.needs}.')
@@ -69,9 +61,7 @@ def _require_estimable(curves: Curves) -> None:
     if not observed.any():
         raise DataError(f"Column {names.response!r} has no observed value.")
     if np.nanmin(curves.values) == np.nanmax(curves.values):
-        raise DataError(
-            f"Column {names.response!r} is {np.nanmax(curves.values):g} throughout: nothing varies."
-        )
+        raise DataError(f"Column {names.response!r} is {np.nanmax(curves.values):g} throughout: nothing varies.")
     visits = np.bincount(curves.subject, observed.any(axis=1))
     if visits.max() < 2:
         raise DataError(

@@ -17,9 +17,7 @@ Functions = Callable[[FloatArray], FloatArray]
 
 
 def _waves(*cycles: int) -> Functions:
-    return lambda s: (
-        np.sqrt(2) * np.stack([f(2 * np.pi * k * s) for k in cycles for f in (np.sin, np.cos)], -1)
-    )
+    return lambda s: np.sqrt(2) * np.stack([f(2 * np.pi * k * s) for k in cycles for f in (np.sin, np.cos)], -1)
 
 
 def _polynomials(s: FloatArray) -> FloatArray:
@@ -27,9 +25,8 @@ def _polynomials(s: FloatArray) -> FloatArray:
 
 
 def _bumps(s: FloatArray) -> FloatArray:
-    return np.exp(-(((s[..., None] - np.array([0.3, 0.7, 0.5])) / 0.1) ** 2) / 2) / np.sqrt(
-        0.1 * np.sqrt(np.pi)
-    )
+    distance = (s[..., None] - np.array([0.3, 0.7, 0.5])) / 0.1
+    return np.asarray(np.exp(-(distance**2) / 2) / np.sqrt(0.1 * np.sqrt(np.pi)))
 
 
 def _half_waves(s: FloatArray) -> FloatArray:
@@ -97,11 +94,7 @@ class Simulation:
         if at is None and level != "subject":
             points = self.curves.locations
         values = self.effects(level, points)
-        keys = (
-            pd.DataFrame({"subject": self.curves.subject_labels})
-            if level == "subject"
-            else self.curves.keys()
-        )
+        keys = pd.DataFrame({"subject": self.curves.subject_labels}) if level == "subject" else self.curves.keys()
         table = keys.loc[keys.index.repeat(values.shape[1])].reset_index(drop=True)
         return table.assign(s=np.broadcast_to(points, values.shape).ravel(), truth=values.ravel())
 

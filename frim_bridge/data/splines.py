@@ -84,9 +84,7 @@ class Placement:
 
     def _matrix(self, values: FloatArray, columns: IntArray, width: int) -> sparse.csr_array:
         starts = np.arange(len(values) + 1) * values.shape[1]
-        matrix = sparse.csr_array(
-            (values.ravel(), columns.ravel(), starts), (len(values), self._blocks * width)
-        )
+        matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), self._blocks * width))
         # On a shared grid one dense product serves all visits, and is faster despite its zeros.
         return matrix.toarray() if self.shared and width <= 256 else matrix
 

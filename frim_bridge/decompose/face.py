@@ -99,6 +99,4 @@ class Face:
         return np.asarray(kept[np.argmin(rss / freedom**2)])
 
     def _moments(self, smoothed: FloatArray) -> FloatArray:
-        return np.asarray(
-            self.to_frame @ (smoothed.T @ smoothed) @ self.to_frame.T / (len(smoothed) * len(self.frame))
-        )
+        return np.asarray(self.to_frame @ (smoothed.T @ smoothed) @ self.to_frame.T / (len(smoothed) * len(self.frame)))

@@ -51,9 +51,7 @@ def mfpca_face(
     ids = one_per_row(id, "id", len(values))
     subject, subjects = to_labels(ids, "subject")
     numbered = pd.Series(subject).groupby(subject).cumcount() + 1
-    level, visits = to_labels(
-        one_per_row(numbered if visit is None else visit, "visit", len(values)), "visit"
-    )
+    level, visits = to_labels(one_per_row(numbered if visit is None else visit, "visit", len(values)), "visit")
     require_choice("weight", weight, ("obs", "subj"))
     shares, counts = (pve, pve if pve2 is None else pve2), (npc, npc if npc2 is None else npc2)
     for suffix, share, count in zip(("", "2"), shares, counts, strict=True):
@@ -66,9 +64,7 @@ def mfpca_face(
     knot_vector = _check_knots(knots, points, p)
 
     engine = resolve_stage("decomposition", engine)
-    logger.log(
-        logging.INFO if silent else logging.WARNING, "mfpca_face: %s on %d curves", engine, len(values)
-    )
+    logger.log(logging.INFO if silent else logging.WARNING, "mfpca_face: %s on %d curves", engine, len(values))
     order = np.lexsort((level, subject))
     in_order = bool((np.diff(order) > 0).all())
     rows, back = (slice(None), slice(None)) if in_order else (order, np.argsort(order))
@@ -114,7 +110,7 @@ def decompose_curves(problem: MfpcaProblem, engine: str) -> Mfpca:
     with one_blas_thread():
         result = ENGINES[engine](problem)
     largest = max(values.max(initial=0) for values in result.evalues.values())
-    evalues, efunctions, scores = {}, {}, {}
+    evalues, efunctions, scores = dict(result.evalues), dict(result.efunctions), dict(result.scores)
     for level in LEVELS:
         real = result.evalues[level] > 1e-12 * largest
         signs = conventional_signs(result.efunctions[level][:, real])
@@ -148,9 +144,7 @@ def _covering(knots: FloatArray, argvals: FloatArray, degree: int) -> FloatArray
 def most_knots(argvals: FloatArray, degree: int, limit: int, smallest: float = NEARLY_SINGULAR) -> int:
     """The largest number of intervals up to `limit` whose splines `argvals` can tell apart."""
     candidates = range(min(limit, len(argvals) - degree - 1), 0, -1)
-    return next(
-        (n for n in candidates if _separation(argvals, even_knots(argvals, n, degree), degree) > smallest), 0
-    )
+    return next((n for n in candidates if _separation(argvals, even_knots(argvals, n, degree), degree) > smallest), 0)
 
 
 def _separation(argvals: FloatArray, knots: FloatArray, degree: int) -> float:
@@ -172,9 +166,7 @@ def _check_curves(values: FloatArray, subject: IntArray, group: IntArray, visits
     if seen.all():
         return
     if np.isinf(values).any():
-        raise DataError(
-            f"Y is infinite at {np.argwhere(np.isinf(values))[0].tolist()}. Use NaN for missing values."
-        )
+        raise DataError(f"Y is infinite at {np.argwhere(np.isinf(values))[0].tolist()}. Use NaN for missing values.")
     if len(sparse := np.flatnonzero(seen.sum(axis=1) < FEWEST_OBSERVED)):
         raise DataError(
             f"The rows {sparse[:20].tolist()} of Y (counted from 0; {len(sparse)} in all) have fewer than "
@@ -183,20 +175,16 @@ def _check_curves(values: FloatArray, subject: IntArray, group: IntArray, visits
     for level in range(group.max() + 1):
         if seen[group == level].any(axis=0).sum() < native.MEAN_RANK:
             whose, remedy = ("Y", "") if visits is None else (f"Visit {visits[level]}", " Use twoway=False.")
-            raise DataError(
-                f"{whose} is observed at under {native.MEAN_RANK} points: too few for its mean.{remedy}"
-            )
+            raise DataError(f"{whose} is observed at under {native.MEAN_RANK} points: too few for its mean.{remedy}")
 
 
 def _check_argvals(argvals: Any, points: int) -> FloatArray:
     if argvals is None:
         # As R computes it: the ends of the domain's middle half can fall on a point, where rounding decides.
-        return np.r_[np.arange(points - 1) * (1 / (points - 1)), 1.0]
+        return np.asarray(np.r_[np.arange(points - 1) * (1 / (points - 1)), 1.0])
     values = np.asarray(argvals, dtype=float)
     if values.shape != (points,) or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
-        raise DataError(
-            f"argvals must be {points} finite, strictly increasing numbers: one for each column of Y."
-        )
+        raise DataError(f"argvals must be {points} finite, strictly increasing numbers: one for each column of Y.")
     return values
 
 
@@ -206,9 +194,7 @@ def _check_knots(knots: Any, argvals: FloatArray, degree: int) -> FloatArray:
         count = np.ravel(knots)[0].item()
         require_count("knots", count)
         if (most := most_knots(argvals, degree, int(count), singular)) < count:
-            raise DataError(
-                f"knots={count} is too many for these {len(argvals)} points. Use at most knots={most}."
-            )
+            raise DataError(f"knots={count} is too many for these {len(argvals)} points. Use at most knots={most}.")
         return even_knots(argvals, int(count), degree)
     vector = np.asarray(knots, dtype=float)
     slack = 1e-12 * np.ptp(argvals)
@@ -218,11 +204,7 @@ def _check_knots(knots: Any, argvals: FloatArray, degree: int) -> FloatArray:
         or vector[degree] > argvals[0] + slack
         or vector[-degree - 1] < argvals[-1] - slack
     ):
-        raise DataError(
-            f"A knot vector must ascend, cover argvals, and have p={degree} more knots on each side."
-        )
+        raise DataError(f"A knot vector must ascend, cover argvals, and have p={degree} more knots on each side.")
     if _separation(argvals, vector, degree) <= singular:
-        raise DataError(
-            "Some knot intervals hold too few of the argvals to determine their splines. Use fewer knots."
-        )
+        raise DataError("Some knot intervals hold too few of the argvals to determine their splines. Use fewer knots.")
     return _covering(vector, argvals, degree)

@@ -33,7 +33,7 @@ def _knot_positions(points: int) -> IntArray:
         count = 2 ** np.interp(points, [50, 200, 800, 3200], np.log2([50, 100, 140, 200]))
     else:
         count = 200 + (points - 3200) ** 0.2
-    return np.linspace(1, points, int(count)).astype(int) - 1
+    return np.asarray(np.linspace(1, points, int(count)).astype(int) - 1)
 
 
 def _fit(x: FloatArray, y: FloatArray, knots: FloatArray) -> FloatArray:

@@ -31,9 +31,7 @@ def check_components(components: Any) -> Components:
         require_probability("components", components)
         return float(components)
     if len(components) != 2:
-        raise DataError(
-            f"components={components!r} must be a pair such as (10, 10), or a share such as 0.99."
-        )
+        raise DataError(f"components={components!r} must be a pair such as (10, 10), or a share such as 0.99.")
     for count in components:
         require_count("components", count)
     return int(components[0]), int(components[1])
@@ -43,7 +41,7 @@ def decompose(
     local: LocalFits, subject: IntArray, design: Design, components: Components, engine: str
 ) -> Decomposition:
     """Step 2 of FRIM. `subject` has each visit's code. Bins without a fit are left out."""
-    fitted = ~np.isnan(local.predictor).all(axis=0)
+    fitted = np.asarray(~np.isnan(local.predictor).all(axis=0))
     centers = local.centers[fitted]
     unit = (centers - centers[0]) / np.ptp(centers)
     coefficients, covariance, notes = smooth_coefficients(local, fitted, unit, engine)
@@ -60,9 +58,7 @@ def decompose(
         )
     if stride > 1:
         adjusted = np.array([_refine(unit, curve, argvals) for curve in adjusted])
-        notes.append(
-            f"There are only {len(unit)} bins, so the MFPCA used their spline at {len(argvals)} points."
-        )
+        notes.append(f"There are only {len(unit)} bins, so the MFPCA used their spline at {len(argvals)} points.")
 
     scale = float(np.sqrt(np.nanmean(adjusted**2))) or 1.0
     counts, share = ((None, None), components) if isinstance(components, float) else (components, 0.99)
@@ -91,9 +87,7 @@ def decompose(
         functions.append(values / sizes)
         variances.append((result.evalues[level] if found else 1e-4) * (scale * sizes) ** 2)
         if not found:
-            notes.append(
-                f"The MFPCA found no variance at the {name} level, so one constant function stands there."
-            )
+            notes.append(f"The MFPCA found no variance at the {name} level, so one constant function stands there.")
         elif count and found < count:
             notes.append(f"The MFPCA found only {found} of the {count} {name}-level components asked for.")
     notes += [f"In the MFPCA, {message}." for message in result.notes]
@@ -149,7 +143,7 @@ def _usable_visits(missing: BoolArray, subject: IntArray) -> tuple[BoolArray, li
     def repeated(rows: BoolArray) -> int:
         return int(np.sum(np.bincount(subject[rows]) > 1))
 
-    complete = ~missing.any(axis=1)
+    complete = np.asarray(~missing.any(axis=1))
     usable = np.sum(~missing, axis=1) >= min(FEWEST_OBSERVED, missing.shape[1])
     enough = complete.mean() >= ENOUGH_COMPLETE_SHARE and repeated(complete) >= max(repeated(usable) / 2, 2)
     if not repeated(usable):

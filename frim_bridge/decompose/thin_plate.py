@@ -78,11 +78,7 @@ class ThinPlate:
                 break
             position, before, flat = position + step, score, abs(slope)
             score, slope, curvature = gcv(position)
-            if (
-                count >= 3
-                and before - score <= TOLERANCE * (1 + score)
-                and flat <= TOLERANCE ** (1 / 3) * (1 + score)
-            ):
+            if count >= 3 and before - score <= TOLERANCE * (1 + score) and flat <= TOLERANCE ** (1 / 3) * (1 + score):
                 break
         # A minimum at 0 or infinity is approached slowly, so try a few long strides as well.
         strides = position + (2.0 if slope < 0 else -2.0) * np.arange(6)

@@ -34,9 +34,7 @@ class Bins:
         for name in ("width", "period"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
-                raise DataError(
-                    f"The bins' {name} must be a positive number in the domain's units, not {value!r}."
-                )
+                raise DataError(f"The bins' {name} must be a positive number in the domain's units, not {value!r}.")
         if self.centers is not None and not isinstance(self.centers, int | np.integer):
             centers = np.unique(np.asarray(self.centers, dtype=float))
             if not np.isfinite(centers).all():
@@ -68,9 +66,7 @@ def resolve_bins(bins: Bins, curves: Curves) -> Binning:
     low, high = curves.span
     domain = f"{curves.names.domain!r} runs from {low:g} to {high:g}"
     if bins.period is not None and high - low > bins.period * (1 + EDGE_TOLERANCE):
-        raise DataError(
-            f"{domain}, which is longer than the period {bins.period:g}. Give it in the same units."
-        )
+        raise DataError(f"{domain}, which is longer than the period {bins.period:g}. Give it in the same units.")
     width, notes = bins.width, []
     if width is None:
         width = DEFAULT_WIDTH_SHARE * (bins.period or high - low)
@@ -90,9 +86,7 @@ def resolve_bins(bins: Bins, curves: Curves) -> Binning:
     elif curves.regular and len(curves.locations) <= MOST_DEFAULT_CENTERS:
         centers = curves.locations
     else:
-        centers = np.linspace(
-            low, high, int(np.clip(round(4 * (high - low) / width), 100, MOST_DEFAULT_CENTERS))
-        )
+        centers = np.linspace(low, high, int(np.clip(round(4 * (high - low) / width), 100, MOST_DEFAULT_CENTERS)))
     if len(centers) < FEWEST_BINS:
         raise DataError(f"There are {len(centers)} bin centers; give at least {FEWEST_BINS}.")
     return Binning(float(width), centers, bins.period, tuple(notes))
@@ -104,7 +98,7 @@ def bin_members(locations: FloatArray, center: float, bins: Binning) -> BoolArra
     if bins.period is not None:
         distance = np.minimum(distance % bins.period, -distance % bins.period)
     # Grids such as l / 100 put points on the edge, where rounding must not decide.
-    return distance <= bins.width / 2 * (1 + EDGE_TOLERANCE)
+    return np.asarray(distance <= bins.width / 2 * (1 + EDGE_TOLERANCE))
 
 
 def bin_sums(curves: Curves, center: float, bins: Binning) -> BinSums:

@@ -9,16 +9,12 @@ from frim_bridge.data.design import independent_columns
 from frim_bridge.local import native
 from frim_bridge.local.result import BinFit, BinProblem
 
-NO_NOISE = (
-    "no visit has two different values, so the noise was left in the visit effects for the MFPCA to remove"
-)
+NO_NOISE = "no visit has two different values, so the noise was left in the visit effects for the MFPCA to remove"
 SEPARATED = (
     "the outcome is constant or separated, so no maximum exists; half an event for each term was spread over "
     "the bin, which was then fitted natively"
 )
-TOO_FEW = (
-    "there are too few subjects or visits for a GLMM; the bins were left out and their neighbours fill in"
-)
+TOO_FEW = "there are too few subjects or visits for a GLMM; the bins were left out and their neighbours fill in"
 
 
 def too_few(problem: BinProblem) -> bool:

@@ -17,11 +17,14 @@ def fit_bin(problem: BinProblem) -> BinFit:
         total=problem.total,
         within=problem.within,
     )
+    subject_sd, visit_sd, noise_sd = answer["sds"]
     return BinFit(
         answer["coefficients"],
         answer["subject_effects"],
         answer["visit_effects"],
-        *answer["sds"],
+        subject_sd,
+        visit_sd,
+        noise_sd,
         bool(answer["converged"][0]),
         messages,
     )

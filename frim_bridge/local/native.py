@@ -123,9 +123,7 @@ class _Reml:
         noise = problem.within / max(problem.count.sum() - units[1], 1)
         start = min(self.columns[-1].var() / noise / 2, LARGEST_RATIO) if noise > 0 else 1.0
         floors = units / problem.count.sum()
-        unused, ratios, converged = _minimize(
-            self.deviance, 0, np.full(2, start), floors, units, LARGEST_RATIO
-        )
+        unused, ratios, converged = _minimize(self.deviance, 0, np.full(2, start), floors, units, LARGEST_RATIO)
         self.deviance(unused, ratios)
         noise_sd = float(np.sqrt(self.squares / self.degrees))
         return _result(self.coefficients, self.pull, self.starts, ratios, noise_sd, converged)
@@ -138,9 +136,7 @@ class _Laplace:
         self.problem, self.family = problem, get_family(problem.family)
         self.starts = subject_starts(problem.subject)
         count, total = problem.count, problem.total
-        self.eta = np.log(total + 0.5) - np.log(
-            count - total + 0.5 if problem.family == "binomial" else count
-        )
+        self.eta = np.log(total + 0.5) - np.log(count - total + 0.5 if problem.family == "binomial" else count)
         self._linearize()
         # Coefficients are searched in units of their standard errors, from one weighted least squares step.
         whitened = self._nested(np.ones(2)).damp(problem.matrix.T * self.weight)
@@ -161,9 +157,7 @@ class _Laplace:
         for _ in range(200):
             nested = self._nested(ratios)
             self.pull = nested.damp(self.weight * (self.eta - fixed) + self.residual)
-            target = (
-                fixed + ratios[1] * self.pull + ratios[0] * nested.by_subject(self.pull)[self.problem.subject]
-            )
+            target = fixed + ratios[1] * self.pull + ratios[0] * nested.by_subject(self.pull)[self.problem.subject]
             change = target - self.eta
             self.eta = self.eta + np.clip(change, -2, 2)
             self._linearize()
@@ -180,9 +174,7 @@ class _Laplace:
         value = -2 * loglik + pull @ (self.eta - fixed) + nested.log_determinant()
 
         # The determinant also moves with the mode, through the weights.
-        variance = nested.visit_shrink * (
-            ratios[1] + nested.visit_shrink * nested.subject_variance[problem.subject]
-        )
+        variance = nested.visit_shrink * (ratios[1] + nested.visit_shrink * nested.subject_variance[problem.subject])
         skew = 1 - 2 * self.mean if problem.family == "binomial" else 1.0
         drift = nested.damp(variance * self.weight * skew)
         by_ratios = [nested.by_subject(drift - pull) @ nested.by_subject(pull), (drift - pull) @ pull]

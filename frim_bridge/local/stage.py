@@ -24,9 +24,7 @@ SINGULAR_SD = 1e-4
 BINS_PER_TASK = 5
 
 
-def fit_local(
-    curves: Curves, design: Design, family: str, bins: Binning, engine: str, n_jobs: int = 1
-) -> LocalFits:
+def fit_local(curves: Curves, design: Design, family: str, bins: Binning, engine: str, n_jobs: int = 1) -> LocalFits:
     """Step 1 of FRIM: in each bin, eta = X beta + a(subject) + b(visit)."""
     tasks = np.split(bins.centers, range(BINS_PER_TASK, len(bins.centers), BINS_PER_TASK))
     work = partial(_fit_bins, curves, design, family, bins, engine)
@@ -63,9 +61,7 @@ def _fit_bins(
     return [_fit_one(curves, design, family, bins, engine, center) for center in centers]
 
 
-def _fit_one(
-    curves: Curves, design: Design, family: str, bins: Binning, engine: str, center: float
-) -> dict[str, Any]:
+def _fit_one(curves: Curves, design: Design, family: str, bins: Binning, engine: str, center: float) -> dict[str, Any]:
     """One bin's entry in each field of `LocalFits`."""
     checkpoint()
     terms = len(design.terms)
@@ -95,9 +91,7 @@ def _fit_one(
         total = total - count * (standard @ origin)
         unit = max(np.sqrt((sums.within + np.sum(total**2 / count)) / count.sum()), 1e-4 * size) or 1.0
     subjects, codes = np.unique(curves.subject[present], return_inverse=True)
-    problem = BinProblem(
-        f"bin at {center:g}", family, standard, codes, count, total / unit, sums.within / unit**2
-    )
+    problem = BinProblem(f"bin at {center:g}", family, standard, codes, count, total / unit, sums.within / unit**2)
     if not kept.any() or degenerate.too_few(problem):
         return row | {"notes": [degenerate.TOO_FEW]}
 
@@ -137,6 +131,7 @@ def _influence(problem: BinProblem, fit: BinFit, eta: FloatArray) -> FloatArray:
     family = get_family(problem.family)
     starts = native.subject_starts(problem.subject)
     variances = np.square([fit.subject_sd, fit.visit_sd])
+    pull: FloatArray
     if fit.noise_sd > 0:
         mean = family.mean(eta)
         weight, pull = problem.count * family.variance(mean), problem.total - problem.count * mean

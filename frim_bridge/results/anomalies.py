@@ -25,18 +25,14 @@ RULES = ("calibrated", "paper")
 CHECKED_VISITS, CHECK_LEVEL = 400, 0.002
 
 
-def anomalies(
-    record: Record, data: Any, alpha: float, min_length: float, rule: str, n_jobs: int
-) -> pd.DataFrame:
+def anomalies(record: Record, data: Any, alpha: float, min_length: float, rule: str, n_jobs: int) -> pd.DataFrame:
     """A row for each flagged interval, under the labels of `data`."""
     new = new_model(record, data)
     table = find_anomalies(record, new, alpha, min_length, rule, n_jobs)
     return new.curves.keys().iloc[table.pop("row")].reset_index(drop=True).join(table)
 
 
-def find_anomalies(
-    record: Record, new: Model, alpha: float, min_length: float, rule: str, n_jobs: int
-) -> pd.DataFrame:
+def find_anomalies(record: Record, new: Model, alpha: float, min_length: float, rule: str, n_jobs: int) -> pd.DataFrame:
     """The same, by the `row` of `new`."""
     require_choice("rule", rule, RULES)
     require_probability("alpha", alpha)
@@ -62,9 +58,7 @@ def find_anomalies(
             "Anomalies",
         )
     found = [
-        (row, *run)
-        for row, visit in enumerate(visits)
-        for run in _runs(visit.s, signs[row], _longest_step(record))
+        (row, *run) for row, visit in enumerate(visits) for run in _runs(visit.s, signs[row], _longest_step(record))
     ]
     table = pd.DataFrame(found, columns=["row", "start", "end", "direction"]).astype(
         {"row": int, "start": float, "end": float}
@@ -75,9 +69,7 @@ def find_anomalies(
 def _longest_step(record: Record) -> float:
     """An interval does not reach across a gap in the data that is longer than this."""
     bin_width = record.provenance["options"]["bins"]["width"]
-    return float(
-        max(bin_width, 1.5 * np.diff(record.grid).max()) if record.model.curves.regular else 3 * bin_width
-    )
+    return float(max(bin_width, 1.5 * np.diff(record.grid).max()) if record.model.curves.regular else 3 * bin_width)
 
 
 def _runs(s: FloatArray, signs: FloatArray, longest_step: float) -> list[tuple[float, float, str]]:
@@ -96,37 +88,27 @@ def allowance(record: Record, alpha: float, n_jobs: int) -> FloatArray:
     model = record.model
     rows = np.flatnonzero(record.trained & ~np.isnan(model.curves.values).all(axis=1))
     rows = np.sort(
-        np.random.default_rng(record.provenance["seed"]).permutation(rows)[
-            : max(CHECKED_VISITS, int(10 / alpha))
-        ]
+        np.random.default_rng(record.provenance["seed"]).permutation(rows)[: max(CHECKED_VISITS, int(10 / alpha))]
     )
     sample = replace(model, curves=model.curves.take(rows), design=model.design[rows])
-    scans = parallel_map(
-        partial(scan, alpha=alpha), list(new_visits(record, sample)), n_jobs, "Training visits"
-    )
+    scans = parallel_map(partial(scan, alpha=alpha), list(new_visits(record, sample)), n_jobs, "Training visits")
     extremes = np.array([found.extremes() for found in scans])
     if binom.sf(np.sum(extremes.max(axis=1) > 1 + 1e-6) - 1, len(rows), alpha) > CHECK_LEVEL:
         return np.ones(2)
     ordered = -np.sort(-extremes, axis=0)
-    options = [np.maximum(limit, 1) for limit in ordered]
+    options: list[FloatArray] = [np.maximum(limit, 1) for limit in ordered]
     allowed = alpha * (len(rows) + 1) - 1
-    return next(
-        (limit for limit in reversed(options) if (extremes > limit).any(axis=1).sum() <= allowed), options[0]
-    )
+    return next((limit for limit in reversed(options) if (extremes > limit).any(axis=1).sum() <= allowed), options[0])
 
 
-def pooled_band(
-    record: Record, visit: NewVisit, alpha: float, points: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def pooled_band(record: Record, visit: NewVisit, alpha: float, points: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The paper's band: quantiles of the visit-level draws of the subject's other visits, all together."""
     block: Block = next(blocks(record, np.array([visit.subject])))
     columns = record.model.population.columns("visit")
     index = block.layout.index[visit.others - record.model.curves.starts[visit.subject], columns]
     scores = block.draws[index.T].reshape(index.shape[1], -1)
     draws = record.model.population.at(points)[:, columns].astype(np.float32) @ scores
-    return limits(
-        draws, draws.mean(axis=1, dtype=float), draws.std(axis=1, dtype=float), 1 - alpha, "pointwise"
-    )
+    return limits(draws, draws.mean(axis=1, dtype=float), draws.std(axis=1, dtype=float), 1 - alpha, "pointwise")
 
 
 def visit_effect(record: Record, visit: NewVisit, points: FloatArray) -> FloatArray:

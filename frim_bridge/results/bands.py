@@ -118,9 +118,7 @@ def block_bands(block: Block, request: Request, normal: bool) -> Bands:
     score_mean, covariance = block.moments
     mean = combine(functions, score_mean[rows, columns])
     variance = np.maximum(spread(functions, covariance[rows, columns, columns]), 0)
-    fixed = (
-        model.population.fixed_part(model.design, points) if request.level == "link" else np.zeros_like(mean)
-    )
+    fixed = model.population.fixed_part(model.design, points) if request.level == "link" else np.zeros_like(mean)
     if request.scale == "observation" and model.gaussian:
         variance += np.mean(np.exp(2 * block.log_sd[:, -1]))
     lower, upper = np.zeros_like(mean), np.zeros_like(mean)
@@ -137,9 +135,7 @@ def block_bands(block: Block, request: Request, normal: bool) -> Bands:
             if position == 0 or not shared:
                 real = slice(None) if shared else ~np.isnan(points[position])
                 own = (functions if shared else functions[position, real]).astype(np.float32)
-                splines = (
-                    basis.rows(points if shared else points[position, real]).toarray().astype(np.float32)
-                )
+                splines = basis.rows(points if shared else points[position, real]).toarray().astype(np.float32)
             draws = own @ block.draws[block.layout.index[row, columns]]
             if shifts is not None:
                 _add_shifts(draws, splines @ shifts[:, position - start].T)
@@ -163,7 +159,7 @@ def _covariance_bands(shifts: DrawArray) -> FloatArray:
         # Products that run over the end of a row land where no point ever looks.
         end = flat.shape[1] - band
         out[:end, band] = np.einsum("rc,rc->c", flat[:, :end], flat[:, band:]) * (2 if band else 1)
-    return out.reshape(rows, -1) / (draws - 1)
+    return np.asarray(out.reshape(rows, -1) / (draws - 1))
 
 
 @finite_kernel

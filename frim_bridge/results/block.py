@@ -89,9 +89,7 @@ class Block:
             quadratic = self._evidence.quadratic(
                 self.layout, loadings, draws.coefficients[draw] - population.coefficients
             )
-            means[draw] = Normal(
-                quadratic, np.r_[np.zeros(loadings.shape[1]), np.log(draws.noise_sd[draw])]
-            ).scores()
+            means[draw] = Normal(quadratic, np.r_[np.zeros(loadings.shape[1]), np.log(draws.noise_sd[draw])]).scores()
         return means
 
     def shifts(self, level: str, rows: IntArray) -> DrawArray | None:
@@ -106,9 +104,7 @@ class Block:
         weights = self._conditional_means.take(self.layout.index[rows, columns], axis=1)
         functions = draws.loadings[:, :, columns]
         if level == "link":
-            design = np.broadcast_to(
-                self.model.design[rows], (len(weights), len(rows), self.model.design.shape[1])
-            )
+            design = np.broadcast_to(self.model.design[rows], (len(weights), len(rows), self.model.design.shape[1]))
             weights = np.concatenate([weights, design], axis=2, dtype=np.float32)
             functions = np.concatenate([functions, draws.coefficients - population.coefficients], axis=2)
         curves: DrawArray = weights @ np.ascontiguousarray(functions.transpose(0, 2, 1), dtype=np.float32)

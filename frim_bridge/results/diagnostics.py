@@ -31,9 +31,7 @@ def sd_names(record: Record) -> list[str]:
 def score_draws(record: Record, subjects: IntArray) -> FloatArray:
     """(chains, draws, scores) of `subjects`, in the order of `Layout`."""
     size = float(np.diff(score_layout(record.model).offsets)[subjects].sum())
-    require_memory(
-        16 * size * len(record.log_sd), f"Holding the draws of {size:,.0f} scores", "Choose fewer."
-    )
+    require_memory(16 * size * len(record.log_sd), f"Holding the draws of {size:,.0f} scores", "Choose fewer.")
     draws = np.vstack([block.draws for block in blocks(record, subjects, with_draws=True)])
     return draws.T.reshape(*record.posterior.log_sd.shape[:2], -1)
 
@@ -64,9 +62,7 @@ def diagnostics(record: Record, scores: int | None) -> pd.DataFrame:
     if scores != 0:
         count = record.model.curves.n_subjects
         subjects = (
-            np.arange(count)
-            if scores is None
-            else np.unique(np.linspace(0, count - 1, min(scores, 20)).astype(int))
+            np.arange(count) if scores is None else np.unique(np.linspace(0, count - 1, min(scores, 20)).astype(int))
         )
         keys = score_keys(record, subjects)
         chosen = np.sort(np.random.default_rng(0).permutation(len(keys))[:scores])

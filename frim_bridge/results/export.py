@@ -19,11 +19,7 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 def defuse(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value)
-        else value
-    )
+    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) and not NUMBER.fullmatch(value) else value
 
 
 def require_table_path(path: Path) -> Path:

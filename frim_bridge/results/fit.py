@@ -197,11 +197,7 @@ class Fit:
 
     def _table(self, request: Request, subjects: Any) -> pd.DataFrame:
         curves, codes = self.curves, self._record.find_subjects(subjects)
-        count = (
-            len(codes)
-            if request.level == "subject"
-            else (curves.starts[codes + 1] - curves.starts[codes]).sum()
-        )
+        count = len(codes) if request.level == "subject" else (curves.starts[codes + 1] - curves.starts[codes]).sum()
         rows = float(count) * (curves.values.shape[1] if request.at is None else len(request.at[0]))
         remedy = "Choose some `subjects` or fewer points `at`, or write it in pieces with fit.write_random_effects."
         require_memory(BYTES_PER_ROW * rows, f"A table of {rows:,.0f} rows", remedy)

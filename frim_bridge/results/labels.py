@@ -49,9 +49,7 @@ def encode(value: Any) -> Any:
     for name, (kind, parts, _) in TYPES.items():
         if isinstance(value, kind):
             return [name, *map(encode, parts(value))]
-    raise DataError(
-        f"The label {value!r} of type {type(value).__name__} cannot be stored. Give labels as text."
-    )
+    raise DataError(f"The label {value!r} of type {type(value).__name__} cannot be stored. Give labels as text.")
 
 
 def decode(value: Any) -> Any:

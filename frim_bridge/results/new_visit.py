@@ -75,9 +75,7 @@ def new_visits(record: Record, new: Model) -> Iterator[NewVisit]:
         precision, mean, others = prior.copy(), np.zeros(len(prior)), np.arange(0)
         if code >= 0:
             rows = np.arange(known.starts[code], known.starts[code + 1])
-            others = rows[
-                rows - rows[0] != match_labels(known.visit_labels[rows], curves.visit_labels[[row]])[0]
-            ]
+            others = rows[rows - rows[0] != match_labels(known.visit_labels[rows], curves.visit_labels[[row]])[0]]
             positions = others - rows[0] + held.curves.starts[involved.searchsorted(code)]
             precision[:split, :split] += information[positions].sum(axis=0)
             mean[:split] = np.linalg.solve(precision[:split, :split], pulls[positions].sum(axis=0))

@@ -20,9 +20,7 @@ def plain(text: object) -> str:
 
 
 def as_panels(values: Iterable[Any], order: Iterable[Any]) -> pd.Categorical:
-    return pd.Categorical(
-        [plain(value) for value in values], list(dict.fromkeys(plain(value) for value in order))
-    )
+    return pd.Categorical([plain(value) for value in values], list(dict.fromkeys(plain(value) for value in order)))
 
 
 def panel_names(keys: pd.DataFrame) -> pd.Categorical:
@@ -59,9 +57,7 @@ def base(record: Record, title: str, size: tuple[float, float], breaks: int = 4)
     if day is None:
         return [*parts, p9.labs(x=plain(record.model.curves.names.domain), y=plain(title))]
     minutes = (
-        np.array([360, 1080])
-        if breaks == 2
-        else np.arange(0, 1440, 360 if np.ptp(record.grid) > day / 2 else 120)
+        np.array([360, 1080]) if breaks == 2 else np.arange(0, 1440, 360 if np.ptp(record.grid) > day / 2 else 120)
     )
     clock = [f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes]
     return [

@@ -51,24 +51,11 @@ def plot_data(record: Record, subjects: Any = None, by: str | None = None) -> An
     )
 
 
-def _band_plot(
-    record: Record, request: Request, subjects: Any, visits: Any, with_data: bool, title: str
-) -> Any:
+def _band_plot(record: Record, request: Request, subjects: Any, visits: Any, with_data: bool, title: str) -> Any:
     curves = record.model.curves
-    if subjects is None and visits is None:
-        rows = _examples(record)
-    else:
-        chosen = np.isin(curves.subject, record.find_subjects(subjects))
-        if visits is not None:
-            wanted = pd.Index([visits] if pd.api.types.is_scalar(visits) else list(visits))
-            chosen &= match_labels(wanted, curves.visit_labels) >= 0
-        rows = np.flatnonzero(chosen)[: None if subjects is not None else 6]
-        if not len(rows):
-            raise DataError(f"These subjects have none of the visits {visits!r}.")
+    rows = _examples(record) if subjects is None and visits is None else _chosen(record, subjects, visits)
     shown = curves.take(rows)
-    table = pd.concat(
-        piece.to_frame() for piece in bands(record, request, np.unique(curves.subject[rows]), 1)
-    )
+    table = pd.concat(piece.to_frame() for piece in bands(record, request, np.unique(curves.subject[rows]), 1))
     keys = shown.keys()[[name for name in ("subject", "visit") if name in table]].drop_duplicates()
     names = panel_names(keys)
     table = table.merge(keys.assign(panel=names))
@@ -80,9 +67,7 @@ def _band_plot(
     plot += p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BAND, alpha=0.8)
     if with_data:
         points = observations(shown).dropna()
-        plot += p9.geom_point(
-            p9.aes(y="y"), points.assign(panel=names.take(points["row"])), size=0.3, alpha=0.5
-        )
+        plot += p9.geom_point(p9.aes(y="y"), points.assign(panel=names.take(points["row"])), size=0.3, alpha=0.5)
     size = (1 + 3 * min(len(keys), 3), 0.8 + 2.2 * -(-len(keys) // 3))
     return (
         plot
@@ -90,6 +75,21 @@ def _band_plot(
         + p9.facet_wrap("panel", ncol=min(len(keys), 3))
         + base(record, title, size)
     )
+
+
+def _chosen(record: Record, subjects: Any, visits: Any) -> Any:
+    """`visits` are labels, or (subject, visit) pairs. Labels without `subjects` give the first six matches."""
+    curves = record.model.curves
+    chosen, most = np.isin(curves.subject, record.find_subjects(subjects)), 6 if subjects is None else None
+    if visits is not None:
+        wanted = [visits] if pd.api.types.is_scalar(visits) else list(visits)
+        paired = all(isinstance(label, tuple) for label in wanted)
+        labels = list(curves.keys().itertuples(index=False, name=None)) if paired else curves.visit_labels
+        chosen &= match_labels(pd.Index(wanted, tupleize_cols=False), labels) >= 0
+        most = None if paired else most
+    if not chosen.any():
+        raise DataError(f"These subjects have none of the visits {visits!r}.")
+    return np.flatnonzero(chosen)[:most]
 
 
 def _examples(record: Record) -> Any:
@@ -124,9 +124,7 @@ def plot_random_effects(
 ) -> Any:
     """Random effects with their bands. Gaps are shaded."""
     require_choice("level", level, LEVELS)
-    plot = _band_plot(
-        record, Request(level, "link", prob, band), subjects, visits, False, f"random effect ({level})"
-    )
+    plot = _band_plot(record, Request(level, "link", prob, band), subjects, visits, False, f"random effect ({level})")
     return plot + p9.geom_hline(yintercept=0, linetype="dotted")
 
 
@@ -197,13 +195,9 @@ def plot_variance(record: Record) -> Any:
 def plot_diagnostics(record: Record, components: int = 4) -> Any:
     """Each chain's draws of the SDs of each level's first components, and of the noise."""
     sds, names = np.exp(record.posterior.log_sd), np.array(sd_names(record))
-    shown = np.flatnonzero(
-        np.r_[tables.components(record)["component"] <= components, [True] * record.model.gaussian]
-    )
+    shown = np.flatnonzero(np.r_[tables.components(record)["component"] <= components, [True] * record.model.gaussian])
     chain, draw, column = (index.ravel() for index in np.indices((*sds.shape[:2], len(shown))))
-    table = pd.DataFrame(
-        {"draw": draw + 1, "chain": pd.Categorical(chain + 1), "SD": sds[:, :, shown].ravel()}
-    )
+    table = pd.DataFrame({"draw": draw + 1, "chain": pd.Categorical(chain + 1), "SD": sds[:, :, shown].ravel()})
     return (
         p9.ggplot(
             table.assign(panel=as_panels(names[shown][column], names[shown])),
@@ -235,7 +229,5 @@ def plot(record: Record, kind: str, options: dict[str, Any]) -> Any:
     try:
         signature.bind(record, **options)
     except TypeError as error:
-        raise DataError(
-            f"The {kind!r} plot takes the options {list(signature.parameters)[1:]}: {error}."
-        ) from None
+        raise DataError(f"The {kind!r} plot takes the options {list(signature.parameters)[1:]}: {error}.") from None
     return PLOTS[kind](record, **options)

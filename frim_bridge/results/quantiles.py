@@ -7,9 +7,7 @@ from frim_bridge.arrays import DrawArray, FloatArray
 from frim_bridge.runtimes.jit import finite_kernel
 
 
-def limits(
-    draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float, band: str
-) -> tuple[FloatArray, FloatArray]:
+def limits(draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float, band: str) -> tuple[FloatArray, FloatArray]:
     """Equal-tailed limits from the (points, draws) of one curve, whose `mean` and `sd` are known.
 
     A simultaneous band is as many SDs wide as holds `prob` of the whole curves, and contains the pointwise one.
@@ -49,9 +47,7 @@ def quantiles(draws: DrawArray, prob: float, mean: FloatArray, sd: FloatArray) -
 
 
 @finite_kernel
-def _between_ranks(
-    draws: DrawArray, rank: int, share: float, guess: FloatArray, spacing: FloatArray
-) -> FloatArray:
+def _between_ranks(draws: DrawArray, rank: int, share: float, guess: FloatArray, spacing: FloatArray) -> FloatArray:
     """Interpolate between each row's `rank`-th smallest draw and the next.
 
     Counting the draws under a threshold vectorises, where sorting hardly does. So search for a threshold with

@@ -79,14 +79,8 @@ class Record:
         wanted = pd.Index([labels] if pd.api.types.is_scalar(labels) else list(labels), tupleize_cols=False)
         codes = match_labels(known, wanted)
         if not len(codes) or (codes < 0).any():
-            fault = (
-                f"has no subject {wanted[codes < 0].tolist()[0]!r}"
-                if len(codes)
-                else "was asked for no subject"
-            )
-            raise DataError(
-                f"The fit {fault}. Its subjects begin {known[:5].tolist()}; fit.update adds new ones."
-            )
+            fault = f"has no subject {wanted[codes < 0].tolist()[0]!r}" if len(codes) else "was asked for no subject"
+            raise DataError(f"The fit {fault}. Its subjects begin {known[:5].tolist()}; fit.update adds new ones.")
         return np.unique(codes)
 
     def within_domain(self, points: FloatArray, what: str) -> FloatArray:
@@ -125,9 +119,7 @@ def match_labels(known: pd.Index, labels: pd.Index) -> IntArray:
     """The position of each label in `known`, or -1. Failing an equal label, one that prints the same will do."""
     exact = {label: code for code, label in enumerate(known)}
     printed = {printed_label(label): code for code, label in enumerate(known)}
-    return np.array(
-        [exact.get(label, printed.get(printed_label(label), -1)) for label in labels], dtype=np.intp
-    )
+    return np.array([exact.get(label, printed.get(printed_label(label), -1)) for label in labels], dtype=np.intp)
 
 
 def printed_label(label: object) -> str:

@@ -90,9 +90,7 @@ def save(record: Record, path: Path) -> Path:
 
 def read(path: Path) -> Record:
     if not path.is_file():
-        raise DataError(
-            f"There is no file {path}. Name a file that fit.save or `frim fit` wrote, such as out/fit.nc."
-        )
+        raise DataError(f"There is no file {path}. Name a file that fit.save or `frim fit` wrote, such as out/fit.nc.")
     try:
         with xarray.open_dataset(path, engine="h5netcdf") as dataset:
             if dataset.attrs.get("format") != FORMAT:

@@ -38,8 +38,8 @@ def check_residuals(record: Record) -> Residuals:
     products = squares = observations = 0.0
     for block in blocks(record, subjects):
         residuals, expected = pearson_residuals(block.model, sites_at(block.model, *block.moments))
-        products += np.nansum(residuals[:, 1:] * residuals[:, :-1])
-        squares += np.nansum(residuals**2)
+        products += float(np.nansum(residuals[:, 1:] * residuals[:, :-1]))
+        squares += float(np.nansum(residuals**2))
         observations += expected
     scale = np.exp(2 * record.log_sd[:, -1]).mean() if record.model.gaussian else 1.0
     return Residuals(float(products / max(squares, 1e-300)), float(squares / max(observations, 1) / scale))
@@ -84,8 +84,7 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         ),
         (
             "Bins",
-            f"{bins['count']} of width {bins['width']:g}"
-            + (f", period {bins['period']:g}" if bins["period"] else ""),
+            f"{bins['count']} of width {bins['width']:g}" + (f", period {bins['period']:g}" if bins["period"] else ""),
         ),
         (
             "MFPCA",
@@ -104,6 +103,7 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         lines.append(("Noise SD", f"{sds[-1]:.4g}"))
     if added := int(np.sum(~record.trained)):
         lines.append(("Updates", f"{added:,} visits were added with the population held fixed"))
+    r_hat = split_rhat(record.posterior.log_sd).max()
     return [
         *lines,
         (
@@ -112,7 +112,7 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         ),
         (
             "Sampling",
-            f"{chains} chains of {draws:,} draws, seed {provenance['seed']}, largest split R-hat of an SD {split_rhat(record.posterior.log_sd).max():.3f}",
+            f"{chains} chains of {draws:,} draws, seed {provenance['seed']}, largest R-hat of an SD {r_hat:.3f}",
         ),
         ("Engines", ", ".join(f"{stage} {name}" for stage, name in provenance["engines"].items())),
     ]
@@ -124,6 +124,4 @@ def summarize(record: Record, warn: bool, with_notes: bool = True) -> Summary:
     if faults and warn:
         warnings.warn("\n".join(faults), FrimWarning, stacklevel=3)
     lines = [f"{heading:<12} {text}" for heading, text in describe(record, residuals)]
-    return Summary(
-        "\n".join([*lines, *(f"Warning: {text}" for text in (*faults, *record.notes * with_notes))])
-    )
+    return Summary("\n".join([*lines, *(f"Warning: {text}" for text in (*faults, *record.notes * with_notes))]))

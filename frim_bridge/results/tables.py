@@ -25,9 +25,7 @@ def coefficient_bands(record: Record, prob: float, band: str, points: FloatArray
     sizes, vectors = np.linalg.eigh(record.coefficient_covariance)
     # The symmetric root does not depend on the signs that LAPACK gives the eigenvectors.
     roots = vectors * np.sqrt(np.maximum(sizes, 0))[:, None] @ vectors.transpose(0, 2, 1)
-    noise = np.random.default_rng(record.provenance["seed"]).standard_normal(
-        (splines.shape[1], SIMULATED_CURVES)
-    )
+    noise = np.random.default_rng(record.provenance["seed"]).standard_normal((splines.shape[1], SIMULATED_CURVES))
     sds, tails = [], []
     for root in roots:
         loadings = splines @ root
@@ -104,6 +102,4 @@ def scores(record: Record, prob: float, subjects: IntArray) -> pd.DataFrame:
             np.sqrt(np.einsum("vkk->vk", block.moments[1])),
         )
         parts.append(np.column_stack([mean, sd, *limits(block.draws, mean, sd, prob, "pointwise")]))
-    return score_keys(record, subjects).join(
-        pd.DataFrame(np.vstack(parts), columns=["mean", "sd", "lower", "upper"])
-    )
+    return score_keys(record, subjects).join(pd.DataFrame(np.vstack(parts), columns=["mean", "sd", "lower", "upper"]))

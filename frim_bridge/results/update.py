@@ -26,9 +26,7 @@ def update(record: Record, data: Any) -> Record:
     subject = model.curves.subject
     moved, touched = subject[old_rows[old.starts[:-1]]], np.unique(subject[new_rows])
     provenance = deepcopy(record.provenance)
-    provenance["updates"].append(
-        {"visits": new.curves.n_visits, "data_hash": new.curves.digest(), "engine": "native"}
-    )
+    provenance["updates"].append({"visits": new.curves.n_visits, "data_hash": new.curves.digest(), "engine": "native"})
     generation = len(provenance["updates"])
     streams = new_streams(provenance["seed"], model.curves.n_subjects, generation)
     streams[moved] = record.streams
@@ -39,14 +37,10 @@ def update(record: Record, data: Any) -> Record:
         rng = np.random.default_rng(streams[touched])
         fresh = sample_given(take_subjects(model, touched), record.log_sd, rng)
         posterior = replace(posterior, scores=_merge_draws(record, model, moved, touched, fresh))
-    return replace(
-        record, model=model, posterior=posterior, streams=streams, trained=trained, provenance=provenance
-    )
+    return replace(record, model=model, posterior=posterior, streams=streams, trained=trained, provenance=provenance)
 
 
-def _merge_draws(
-    record: Record, model: Model, moved: IntArray, touched: IntArray, fresh: DrawArray
-) -> DrawArray:
+def _merge_draws(record: Record, model: Model, moved: IntArray, touched: IntArray, fresh: DrawArray) -> DrawArray:
     before, after, stored = (
         score_layout(record.model).offsets,
         score_layout(model).offsets,
@@ -116,19 +110,17 @@ def _merge_values(
     return values, locations
 
 
-def _own_locations(
-    a: Curves, b: Curves, old_rows: IntArray, new_rows: IntArray
-) -> tuple[FloatArray, FloatArray]:
+def _own_locations(a: Curves, b: Curves, old_rows: IntArray, new_rows: IntArray) -> tuple[FloatArray, FloatArray]:
     """The old values, laid out with room for the new ones."""
     parts = [(old_rows, a.locations, a.values), (new_rows, b.locations, np.full(b.values.shape, np.nan))]
     if a.regular:
         parts.append((new_rows, a.locations, np.full((b.n_visits, len(a.locations)), np.nan)))
     table = pd.concat(
-        pd.DataFrame(
-            {"row": rows.repeat(y.shape[1]), "s": np.broadcast_to(s, y.shape).ravel(), "y": y.ravel()}
-        )
+        pd.DataFrame({"row": rows.repeat(y.shape[1]), "s": np.broadcast_to(s, y.shape).ravel(), "y": y.ravel()})
         for rows, s, y in parts
     )
     table = table.dropna(subset="s").drop_duplicates(["row", "s"])
-    values, locations, _ = pack_rows(*(table[name].to_numpy() for name in table), share_grid=False)
+    values, locations, _ = pack_rows(
+        table["row"].to_numpy(), table["s"].to_numpy(), table["y"].to_numpy(), share_grid=False
+    )
     return values, locations

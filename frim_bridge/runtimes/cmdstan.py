@@ -31,9 +31,7 @@ def sample(executable: Path, data: dict[str, Any], variables: Sequence[str], opt
         data_file = str(Path(folder) / "data.json")
         cmdstanpy.write_stan_json(data_file, data)
         model = cmdstanpy.CmdStanModel(exe_file=executable)
-        run = thread.submit(
-            model.sample, data_file, output_dir=folder, sig_figs=DIGITS, show_progress=False, **options
-        )
+        run = thread.submit(model.sample, data_file, output_dir=folder, sig_figs=DIGITS, show_progress=False, **options)
         try:
             while not wait([run], timeout=0.2).done:
                 checkpoint()

@@ -80,7 +80,7 @@ def worker_count(n_jobs: int) -> int:
 
 
 def unless_small(n_jobs: int, numbers: float) -> int:
-    """`n_jobs`, or 1 for threads whose array operations touch so few `numbers` that they would only queue for the GIL."""
+    """`n_jobs`, or 1 for threads whose array operations touch so few `numbers` that they would queue for the GIL."""
     threaded = getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
     return 1 if threaded and numbers < FEWEST_NUMBERS_FOR_THREADS else n_jobs
 

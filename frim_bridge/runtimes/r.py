@@ -20,9 +20,7 @@ from frim_bridge.errors import EngineError
 from frim_bridge.runtimes.parallel import checkpoint
 from frim_bridge.runtimes.programs import program_path
 
-INSTALL_R = (
-    "Install R (Debian and Ubuntu: `sudo apt-get install r-base-dev r-cran-lme4`; macOS: `brew install r`)."
-)
+INSTALL_R = "Install R (Debian and Ubuntu: `sudo apt-get install r-base-dev r-cran-lme4`; macOS: `brew install r`)."
 _idle: list[subprocess.Popen[bytes]] = []
 
 
@@ -50,9 +48,7 @@ def call(script: str, function: str, task: str, **arguments: Any) -> tuple[dict[
     _idle.append(worker)
     if error is not None:
         raise EngineError(f"R failed while running {task}: {error}")
-    return answer, tuple(
-        f"R warned: {' '.join(text.split()).rstrip('.')}" for text in dict.fromkeys(warnings)
-    )
+    return answer, tuple(f"R warned: {' '.join(text.split()).rstrip('.')}" for text in dict.fromkeys(warnings))
 
 
 def _exchange(worker: subprocess.Popen[bytes], request: object) -> Any:

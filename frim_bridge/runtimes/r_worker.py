@@ -29,7 +29,7 @@ def to_r(value: Any) -> Any:
     if isinstance(value, bool):
         return r.BoolSexpVector([value])
     array = np.asarray(value, dtype=float)
-    vector = r.FloatSexpVector.from_memoryview(memoryview(np.ascontiguousarray(array.ravel(order="F"))))
+    vector = r.FloatSexpVector.from_memoryview(np.ascontiguousarray(array.ravel(order="F")).data)
     if array.ndim > 1:
         vector.do_slot_assign("dim", r.IntSexpVector(array.shape))
     return vector

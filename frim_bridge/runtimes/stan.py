@@ -96,15 +96,14 @@ def sample(
         ) from error
     report_progress(f"Sampling in {engine}", 1, 1)
     notes = [
-        f"In Stan's chain {chain}, {count} of {settings.draws} draws {trouble}. Raise the warm-up, or use fewer components."
+        f"In Stan's chain {chain}, {count} of {settings.draws} draws {trouble}. "
+        "Raise the warm-up, or use fewer components."
         for trouble, counts in (("were divergent", divergences), ("reached the largest tree depth", deepest))
         for chain, count in enumerate(counts, 1)
         if count
     ]
     shape = (settings.chains, settings.draws, -1)
-    return Run(
-        {name: np.reshape(values, shape) for name, values in zip(variables, draws, strict=True)}, tuple(notes)
-    )
+    return Run({name: np.reshape(values, shape) for name, values in zip(variables, draws, strict=True)}, tuple(notes))
 
 
 def compiled(program: str) -> Path:
@@ -113,9 +112,7 @@ def compiled(program: str) -> Path:
 
     cmdstan.silence()
     text = source(program)
-    key = hashlib.sha256(
-        f"{text}{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}".encode()
-    ).hexdigest()
+    key = hashlib.sha256(f"{text}{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}".encode()).hexdigest()
     folder = cache_folder() / "stan"
     target = folder / f"{program}-{key[:16]}{'.exe' if os.name == 'nt' else ''}"
     if target.exists():
@@ -132,9 +129,7 @@ def compiled(program: str) -> Path:
     return target
 
 
-def _cmdstan(
-    program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int
-) -> Any:
+def _cmdstan(program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int) -> Any:
     options = {
         "chains": settings.chains,
         "parallel_chains": workers,
@@ -147,9 +142,7 @@ def _cmdstan(
     return cmdstan.sample(compiled(program), data, variables, options)
 
 
-def _stanli(
-    program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int
-) -> Any:
+def _stanli(program: str, data: dict[str, Any], variables: Sequence[str], settings: Settings, workers: int) -> Any:
     import stanli
 
     fit = stanli.Model(stan_code=source(program), data=data).sample(

@@ -20,12 +20,10 @@ def quadratic_at(model: Model, log_sd: FloatArray) -> Quadratic:
 def approximate(problem: ScoreProblem) -> tuple[Marginal, FloatArray]:
     """The marginal posterior of the log SDs, and a point near its mode."""
     model, prior = problem.model, Prior(problem.sampling.prior, problem.unit)
-    log_sd = np.log(model.population.variances) / 2
+    log_sd: FloatArray = np.log(model.population.variances) / 2
     if model.gaussian:
         quadratic = compress(quadratic_at(model, log_sd))
-        return Marginal(quadratic, prior), np.r_[
-            log_sd, np.log(quadratic.squares / quadratic.observations / 2) / 2
-        ]
+        return Marginal(quadratic, prior), np.r_[log_sd, np.log(quadratic.squares / quadratic.observations / 2) / 2]
     sites, layout = None, score_layout(model)
     for _ in range(8):
         sites, moved = refine(model, log_sd, sites, 4)

@@ -65,9 +65,7 @@ def calibrate(problem: ScoreProblem, components: Components, bin_width: float) -
     refit.summarize(draws)
     notes = []
     if not by_share and refit.model.population.components != components:
-        notes.append(
-            f"The curves have few points, so the refit has {refit.model.population.components} components."
-        )
+        notes.append(f"The curves have few points, so the refit has {refit.model.population.components} components.")
     if not problem.model.gaussian and refit.noise_sd > 1:
         notes.append(
             f"The counts are overdispersed ({refit.noise_sd**2:.1f} times), so the population was refitted by "
@@ -185,17 +183,12 @@ class _Refit:
         estimated (Baik, Ben Arous and Peche 2005).
         """
         population, layout = self.model.population, score_layout(self.model)
-        quadratic = self.evidence.quadratic(
-            layout, population.functions * np.sqrt(population.variances) / self.unit
-        )
+        quadratic = self.evidence.quadratic(layout, population.functions * np.sqrt(population.variances) / self.unit)
         normal = Normal(quadratic, np.r_[np.zeros(len(population.variances)), np.log(self.noise_sd)])
         ratio = 1 / np.einsum("vkk->k", normal.covariance()) * len(quadratic.pattern) - 1
         clear = ratio > np.minimum(np.sqrt(population.basis.size / layout.units), 0.5)
         return np.array(
-            [
-                np.flatnonzero(clear[population.columns(level)]).max(initial=0) + 1
-                for level in ("subject", "visit")
-            ]
+            [np.flatnonzero(clear[population.columns(level)]).max(initial=0) + 1 for level in ("subject", "visit")]
         )
 
 
@@ -205,7 +198,7 @@ def principal_components(loadings: FloatArray, grid: FloatArray) -> tuple[FloatA
     `grid` has the splines' values at the points over which each eigenfunction has mean square 1.
     """
     draws, splines, count = loadings.shape
-    root = np.linalg.qr(loadings.transpose(0, 2, 1).reshape(-1, splines), mode="r").T / np.sqrt(draws)
+    root = np.asarray(np.linalg.qr(loadings.transpose(0, 2, 1).reshape(-1, splines), mode="r")).T / np.sqrt(draws)
     _, sizes, vectors = np.linalg.svd(grid @ root / np.sqrt(len(grid)), full_matrices=False)
     functions = root @ vectors[:count].T / sizes[:count]
     return functions * conventional_signs(grid @ functions), sizes[:count] ** 2

@@ -61,11 +61,11 @@ def factorize(
             for b in range(a + 1):
                 subjects[i, a, b] = 0.0
         for v in range(starts[i], starts[i + 1]):
-            p = at(pattern[v])
-            total += weight[i] * shrinkage[p]
+            own = at(pattern[v])
+            total += weight[i] * shrinkage[own]
             for a in range(split):
                 for b in range(a + 1):
-                    subjects[i, a, b] += visits[p, a, b]
+                    subjects[i, a, b] += visits[own, a, b]
         total += weight[i] * _eliminate(subjects, i, 0, prior)
     return total
 

@@ -133,9 +133,7 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
     # rounding not to rival the prior, single precision halves their cost.
     single = sites is not None and max(gram.max() for gram in grams) < SINGLE_PRECISION_BELOW
     gram = np.vstack(grams, dtype=np.float32 if single else float)
-    return Evidence(
-        model.design, gram, pattern, np.vstack(linears), squares * (1 + SQUARES_FLOOR), observations
-    )
+    return Evidence(model.design, gram, pattern, np.vstack(linears), squares * (1 + SQUARES_FLOOR), observations)
 
 
 def _blocks(model: Model) -> list[slice]:
@@ -154,9 +152,7 @@ def sites_at(model: Model, mean: FloatArray, covariance: FloatArray) -> Sites:
     for rows in _blocks(model):
         locations = model.curves.locations_of(rows)
         functions = model.population.at(locations)
-        sites.mean[rows] = model.population.fixed_part(model.design[rows], locations) + combine(
-            functions, mean[rows]
-        )
+        sites.mean[rows] = model.population.fixed_part(model.design[rows], locations) + combine(functions, mean[rows])
         sites.variance[rows] = np.maximum(spread(functions, covariance[rows]), 0)
     return sites
 

@@ -77,21 +77,17 @@ class FactorChain:
         split, design, between, within = self.split, self.evidence.design, self._between, self._within
         identity = np.eye(self.terms)
         linear = between.T @ scores[self.layout.starts[:-1], :split] - self.shifts[:, :split]
-        precision = between.T @ between + identity
+        precision: FloatArray = between.T @ between + identity
         if self._varies:
             # A subject's scores cannot offset what a covariate does within the subject, so the data count.
             gram = np.ascontiguousarray(quadratic.gram[:, :split])
             slope = quadratic.linear[:, :split] - multiply(gram, quadratic.pattern, scores)
             linear += within.T @ slope / self.noise_sd**2
-            pooled = _scatter(quadratic.pattern, within, len(gram)).T @ gram[:, :, :split].reshape(
-                len(gram), -1
-            )
+            pooled = _scatter(quadratic.pattern, within, len(gram)).T @ gram[:, :, :split].reshape(len(gram), -1)
             blocks = pooled[packed_positions(self.terms)].reshape(self.terms, self.terms, split, split)
             precision = np.kron(precision, np.eye(split))
             precision += blocks.transpose(0, 2, 1, 3).reshape(precision.shape) / self.noise_sd**2
-        of_subjects = draw_normal(precision, linear.reshape(len(precision), -1), self.rng).reshape(
-            linear.shape
-        )
+        of_subjects = draw_normal(precision, linear.reshape(len(precision), -1), self.rng).reshape(linear.shape)
         linear = design.T @ scores[:, split:] - self.shifts[:, split:]
         of_visits = draw_normal(design.T @ design + identity, linear, self.rng)
         scores[:, :split] -= (between @ of_subjects).take(self.layout.subject, axis=0)
@@ -114,9 +110,7 @@ class FactorChain:
         for level in (slice(split), slice(split, size)):
             block = scatter[level, level].copy()
             noise = self.rng.standard_normal(block.shape)
-            transform[:, level] @= mix_components(
-                block, roughness[level, level].copy(), strength[level], noise
-            )
+            transform[:, level] @= mix_components(block, roughness[level, level].copy(), strength[level], noise)
             squares[level] = np.diag(block)
         # Scores times a, with the loading and its prior SD over a: only the scores' and the SD's priors notice.
         square = self.rng.chisquare(self.layout.units + self.terms - 1) / squares
@@ -132,9 +126,7 @@ class FactorChain:
         """Draw all of S and F at once, and then the noise. Ordered by spline, their precision is banded."""
         evidence, precision = self.evidence, 1 / self.noise_sd**2
         bend, penalty, mass = self._bands
-        scatter = _scatter(evidence.pattern, weights, len(evidence.gram)).astype(
-            evidence.gram.dtype, copy=False
-        )
+        scatter = _scatter(evidence.pattern, weights, len(evidence.gram)).astype(evidence.gram.dtype, copy=False)
         table = precision * (evidence.gram.T @ scatter).astype(float)
         diagonal = np.diag(packed_positions(weights.shape[1]))
         table[:, diagonal[: self.terms]] += bend * self.strength[: self.terms] + COEFFICIENT_RIDGE * mass
@@ -142,17 +134,13 @@ class FactorChain:
         table[::BANDS, diagonal] *= 1 + 10 * np.finfo(evidence.gram.dtype).eps
         factor, failed = lapack.dpbtrf(np.append(table, 0).take(self._band_index).T, lower=1, overwrite_ab=1)
         if failed:
-            raise EngineError(
-                'The refit of the eigenfunctions broke down. Use fewer components, or method="paper".'
-            )
+            raise EngineError('The refit of the eigenfunctions broke down. Use fewer components, or method="paper".')
         linear = precision * (evidence.linear.T @ weights).ravel()
         whitened = lapack.dtbtrs(factor, linear, uplo="L")[0] + self.rng.standard_normal(len(linear))
         self.columns = lapack.dtbtrs(factor, whitened, uplo="L", trans="T")[0].reshape(self.columns.shape)
         if evidence.observations:
             smooth = self.columns[:, : self.terms]
-            prior = self.strength @ self._roughness() + COEFFICIENT_RIDGE * np.vdot(
-                smooth, self.mass @ smooth
-            )
+            prior = self.strength @ self._roughness() + COEFFICIENT_RIDGE * np.vdot(smooth, self.mass @ smooth)
             fitted = 2 * linear @ self.columns.ravel() - whitened @ whitened + prior
             squares = max(evidence.squares - fitted / precision, 1e-9 * evidence.squares)
             self.noise_sd = float(np.sqrt(squares / self.rng.chisquare(evidence.observations)))

@@ -39,9 +39,7 @@ def level_shear(
 
 
 @kernel
-def mix_components(
-    scatter: FloatArray, roughness: FloatArray, strength: FloatArray, noise: FloatArray
-) -> FloatArray:
+def mix_components(scatter: FloatArray, roughness: FloatArray, strength: FloatArray, noise: FloatArray) -> FloatArray:
     """T for scores -> scores T and loadings -> loadings T'^-1 within a level, as a sweep of shears.
 
     Each shear adds a times score j to score k, and takes a times loading k from loading j.
@@ -54,9 +52,7 @@ def mix_components(
         for j in range(size):
             if j != k:
                 precision = scatter[j, j] + strength[j] * roughness[k, k]
-                a = (strength[j] * roughness[j, k] - scatter[j, k]) / precision + noise[j, k] / np.sqrt(
-                    precision
-                )
+                a = (strength[j] * roughness[j, k] - scatter[j, k]) / precision + noise[j, k] / np.sqrt(precision)
                 for m in range(size):
                     transform[m, k] += a * transform[m, j]
                     scatter[m, k] += a * scatter[m, j]

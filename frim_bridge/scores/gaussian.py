@@ -19,17 +19,13 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     """Draw the log SDs from their exact marginal posterior."""
     marginal, start = approximate(problem)
     sampling = problem.sampling
-    run = partial(
-        _chain, marginal, Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain
-    )
+    run = partial(_chain, marginal, Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain)
     generators = [problem.generator(chain) for chain in range(sampling.chains)]
     n_jobs = unless_small(n_jobs, marginal.quadratic.gram.size)
     return Posterior(np.array(parallel_map(run, generators, n_jobs, "Sampling")))
 
 
-def _chain(
-    marginal: Marginal, transport: Transport, warmup: int, draws: int, rng: np.random.Generator
-) -> FloatArray:
+def _chain(marginal: Marginal, transport: Transport, warmup: int, draws: int, rng: np.random.Generator) -> FloatArray:
     def state_at(z: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         log_sd, log_jacobian = transport.forward(z)
         return z, log_sd, marginal(log_sd) + log_jacobian
@@ -40,9 +36,7 @@ def _chain(
     for iteration in range(-warmup, draws):
         checkpoint()
         if iteration == 0:
-            repeats = proposal.repeats(
-                float(np.mean(rates[len(rates) // 2 :])), AUTOCORRELATION, MOST_REPEATS
-            )
+            repeats = proposal.repeats(float(np.mean(rates[len(rates) // 2 :])), AUTOCORRELATION, MOST_REPEATS)
         for _ in range(repeats):
             trial, hastings = proposal.propose(z, rng)
             new = state_at(trial)

@@ -87,9 +87,7 @@ class ScoreMoves:
             self._rates.append(rates)
         if len(self._rates) == WINDOW:
             rate, self._rates = np.mean(self._rates, axis=0), []
-            factor = np.select(
-                [rate < 0.3, rate < ACCEPTANCE_RANGE[0], rate > ACCEPTANCE_RANGE[1]], [3, 1.4, 0.5], 1
-            )
+            factor = np.select([rate < 0.3, rate < ACCEPTANCE_RANGE[0], rate > ACCEPTANCE_RANGE[1]], [3, 1.4, 0.5], 1)
             self.steps = np.minimum(np.ceil(self.steps * factor), MOST_STEPS).astype(np.intp)
         return rates
 
@@ -100,9 +98,7 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     transport, sampling = Transport(marginal, start), problem.sampling
     target = Target.of(problem.model, marginal.quadratic, transport.mode)
     run = partial(_chain, target, marginal.prior, transport, sampling.warmup_or(WARMUP), sampling.per_chain)
-    chains = parallel_map(
-        run, [problem.generator(chain) for chain in range(sampling.chains)], n_jobs, "Sampling"
-    )
+    chains = parallel_map(run, [problem.generator(chain) for chain in range(sampling.chains)], n_jobs, "Sampling")
     notes = [
         f"In chain {number}, the scores of subject {problem.model.curves.subject_labels[rates.argmin()]} and "
         f"{np.sum(rates < 0.1) - 1} others hardly moved. Raise the warm-up, or use fewer components."

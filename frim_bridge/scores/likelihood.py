@@ -41,9 +41,7 @@ def prepare(model: Model, layout: Layout, reference: FloatArray) -> Likelihood:
     """Lay out the data for `evaluate`, relative to the flat scores `reference`."""
     curves, family = model.curves, get_family(model.family)
     functions, seen = model.population.at(curves.locations), ~np.isnan(curves.values)
-    eta = model.population.fixed_part(model.design, curves.locations) + combine(
-        functions, reference[layout.index]
-    )
+    eta = model.population.fixed_part(model.design, curves.locations) + combine(functions, reference[layout.index])
     points, size = functions.shape[-2:]
 
     def padded(values: FloatArray, fill: float) -> DrawArray:

@@ -38,9 +38,7 @@ class Layout:
         """(visits, components): the positions of the scores in each visit's curve, its subject's first."""
         first, second = self.components
         own = (self.subject + 1) * first + np.arange(len(self.subject)) * second
-        return np.hstack(
-            [self.offsets[self.subject, None] + np.arange(first), own[:, None] + np.arange(second)]
-        )
+        return np.hstack([self.offsets[self.subject, None] + np.arange(first), own[:, None] + np.arange(second)])
 
     @cached_property
     def component(self) -> IntArray:
@@ -84,9 +82,7 @@ class Quadratic:
     @cached_property
     def units(self) -> FloatArray:
         """(components,): how many scores of each component are stood for."""
-        return np.repeat(
-            [self.weight.sum(), self.weight @ np.diff(self.layout.starts)], self.layout.components
-        )
+        return np.repeat([self.weight.sum(), self.weight @ np.diff(self.layout.starts)], self.layout.components)
 
 
 class Normal:
@@ -146,9 +142,7 @@ class Normal:
 
     def log_marginal(self) -> float:
         """The log-likelihood with the scores integrated out, up to a constant."""
-        return (
-            self._shrinkage - self._unexplained() / 2 - self.quadratic.observations * float(self.log_sd[-1])
-        )
+        return self._shrinkage - self._unexplained() / 2 - self.quadratic.observations * float(self.log_sd[-1])
 
     def marginal_gradient(self) -> FloatArray:
         """The gradient of `log_marginal` in `log_sd`: expected squares of standardised scores, less their number."""
@@ -189,9 +183,7 @@ def compress(quadratic: Quadratic) -> Quadratic:
     alike = counts == np.diff(layout.starts)
     mixed = np.flatnonzero(~alike & (counts > 0))
     groups = [(0, contrasts, float(np.maximum(counts - 1, 0).sum()))]
-    groups += [
-        (c, sums[alike & (counts == c)], np.sum(alike & (counts == c))) for c in np.unique(counts[alike])
-    ]
+    groups += [(c, sums[alike & (counts == c)], np.sum(alike & (counts == c))) for c in np.unique(counts[alike])]
 
     subject = [layout.subject[~common], mixed]
     pattern = [quadratic.pattern[~common], len(quadratic.gram) + counts[mixed]]

@@ -18,7 +18,7 @@ RHAT_ALARM = 1.05
 
 
 def _native(problem: ScoreProblem, n_jobs: int) -> Posterior:
-    return (gaussian if problem.model.gaussian else generalized).sample(problem, n_jobs)
+    return (gaussian.sample if problem.model.gaussian else generalized.sample)(problem, n_jobs)
 
 
 ENGINES: dict[str, Callable[[ScoreProblem, int], Posterior]] = {

@@ -42,9 +42,7 @@ def sample_plain(engine: str, problem: ScoreProblem, n_jobs: int) -> Posterior:
 
     Its `Posterior` has scores for the Gaussian family too.
     """
-    run = _run(
-        engine, "plain", _shared_data(problem) | _observations(problem.model, problem.unit), problem, n_jobs
-    )
+    run = _run(engine, "plain", _shared_data(problem) | _observations(problem.model, problem.unit), problem, n_jobs)
     scores = problem.unit * run.draws["scores"].reshape(-1, run.draws["scores"].shape[-1])
     return Posterior(run.draws["log_sd"] + np.log(problem.unit), scores.astype(np.float32), run.notes)
 
@@ -53,9 +51,7 @@ def _run(engine: str, program: str, data: dict[str, Any], problem: ScoreProblem,
     sampling = problem.sampling
     keep = {"gaussian": (), "generalized": ("z",), "plain": ("scores",)}[program]
     seed = int(problem.generator().integers(1, 2**31 - 1))
-    settings = stan.Settings(
-        sampling.chains, sampling.warmup_or(WARMUP), sampling.per_chain, seed, program != "plain"
-    )
+    settings = stan.Settings(sampling.chains, sampling.warmup_or(WARMUP), sampling.per_chain, seed, program != "plain")
     return stan.sample(engine, program, data, ("log_sd", *keep), settings, n_jobs)
 
 

@@ -26,9 +26,7 @@ class Prior:
 
     def log_density(self, log_sd: FloatArray) -> FloatArray:
         x = log_sd - np.log(self.unit)
-        return np.asarray(
-            -np.logaddexp(2 * x, -2 * x) if self.kind == "half-cauchy" else x - np.exp(2 * x) / 2
-        )
+        return np.asarray(-np.logaddexp(2 * x, -2 * x) if self.kind == "half-cauchy" else x - np.exp(2 * x) / 2)
 
     def slope(self, log_sd: FloatArray) -> FloatArray:
         x = log_sd - np.log(self.unit)
@@ -53,9 +51,7 @@ class Marginal:
 
     def _precise_sd(self) -> FloatArray:
         """The posterior SDs if the scores were known."""
-        counts = np.r_[
-            self.quadratic.units, [self.quadratic.observations] * bool(self.quadratic.observations)
-        ]
+        counts = np.r_[self.quadratic.units, [self.quadratic.observations] * bool(self.quadratic.observations)]
         return np.asarray(1 / np.sqrt(2 * counts))
 
     def mode(self, start: FloatArray) -> FloatArray:
@@ -68,17 +64,13 @@ class Marginal:
 
         bounds = (middle + np.array([-SEARCH_RANGE, SEARCH_RANGE]) - start[:, None]) / scale[:, None]
         options = {"ftol": 0, "gtol": 1e-3, "maxiter": 200, "maxcor": 30}
-        best = minimize(
-            objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        best = minimize(objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return np.asarray(start + scale * best.x)
 
     def axes(self, mode: FloatArray) -> FloatArray:
         """The symmetric square root of the Laplace covariance, whose columns lie near the coordinate axes."""
         step, gradient = 1e-3, self.with_gradient(mode)[1]
-        hessian = np.array(
-            [gradient - self.with_gradient(mode + step * unit)[1] for unit in np.eye(len(mode))]
-        )
+        hessian = np.array([gradient - self.with_gradient(mode + step * unit)[1] for unit in np.eye(len(mode))])
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / (2 * step))
         return np.asarray(vectors / np.sqrt(np.maximum(curvatures, 0.5)) @ vectors.T)
 
@@ -107,9 +99,7 @@ class Transport:
     def inverse(self, log_sd: FloatArray) -> FloatArray:
         along = (log_sd - self.mode) @ self._inverse_axes
         piece = np.sum(self._table[:, 1:-1] < along[:, None], axis=1)
-        return np.asarray(
-            NODES[piece] + (along - self._table[self._rows, piece]) / self._slopes[self._rows, piece]
-        )
+        return np.asarray(NODES[piece] + (along - self._table[self._rows, piece]) / self._slopes[self._rows, piece])
 
 
 def _quantiles(marginal: Marginal, mode: FloatArray, axis: FloatArray) -> FloatArray:
@@ -153,9 +143,7 @@ class Proposal:
 
     def adapt(self, acceptance: float) -> None:
         self._seen += 1
-        self.step = min(
-            self.step * float(np.exp((acceptance - self.target_acceptance) / np.sqrt(self._seen))), 1.0
-        )
+        self.step = min(self.step * float(np.exp((acceptance - self.target_acceptance) / np.sqrt(self._seen))), 1.0)
 
     def repeats(self, acceptance: float, autocorrelation: float, most: int) -> int:
         """How many steps bring the autocorrelation of z down to `autocorrelation`."""

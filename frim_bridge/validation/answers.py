@@ -59,27 +59,28 @@ def answer(plan: Plan, inputs: Answers | None = None) -> Answers:
     return Answers(local, decomposition, summarize_posterior(problem, posterior), seconds, provenance)
 
 
-def summarize_posterior(problem: ScoreProblem, posterior: Posterior) -> FloatArray:
-    """`Answers.posterior` for every log SD and a fixed choice of scores."""
+def chosen_draws(problem: ScoreProblem, posterior: Posterior, how_many: int) -> FloatArray:
+    """(parameters, chains, draws) of every log SD, and of a fixed choice of `how_many` scores."""
     count, log_sd = problem.model.curves.n_subjects, posterior.log_sd
     subjects = np.unique(np.linspace(0, count - 1, 20).astype(int))
     stored = (
-        None
-        if posterior.scores is None
-        else posterior.scores[:, spans(score_layout(problem.model).offsets, subjects)]
+        None if posterior.scores is None else posterior.scores[:, spans(score_layout(problem.model).offsets, subjects)]
     )
     streams = new_streams(problem.seed, len(subjects))
     scores = Block(
         take_subjects(problem.model, subjects), log_sd.reshape(-1, log_sd.shape[2]), stored, streams, None
     ).draws
-    chosen = np.unique(np.linspace(0, len(scores) - 1, COMPARED_SCORES).astype(int))
-    draws = np.concatenate([np.moveaxis(log_sd, 2, 0), scores[chosen].reshape(-1, *log_sd.shape[:2])])
+    chosen = np.unique(np.linspace(0, len(scores) - 1, how_many).astype(int))
+    return np.concatenate([np.moveaxis(log_sd, 2, 0), scores[chosen].reshape(-1, *log_sd.shape[:2])])
+
+
+def summarize_posterior(problem: ScoreProblem, posterior: Posterior) -> FloatArray:
+    """`Answers.posterior`."""
+    draws = chosen_draws(problem, posterior, COMPARED_SCORES)
     arviz, summary = import_arviz(), np.empty((2, len(STATISTICS), len(draws)))
     for column, x in enumerate(draws):
         summary[0, :, column] = x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.975])
-        of_mean, of_square = (
-            np.squeeze(arviz.mcse(part, method="mean")) for part in (x, (x - x.mean()) ** 2)
-        )
+        of_mean, of_square = (np.squeeze(arviz.mcse(part, method="mean")) for part in (x, (x - x.mean()) ** 2))
         summary[1, :2, column] = of_mean, of_square / (2 * x.std())
         # A tail's own error estimate is noisy, so it may not fall below that of independent normal draws.
         tails = [np.squeeze(arviz.mcse(x, method="quantile", prob=prob)) for prob in (0.025, 0.975)]
@@ -92,9 +93,7 @@ def save_answers(answers: Answers, path: Path) -> None:
     arrays: dict[str, Any] = {"posterior": answers.posterior}
     for stage in ("local", "decomposition"):
         arrays |= {
-            f"{stage}.{name}": value
-            for name, value in asdict(getattr(answers, stage)).items()
-            if name != "notes"
+            f"{stage}.{name}": value for name, value in asdict(getattr(answers, stage)).items() if name != "notes"
         }
     about = {"version": BASELINE_VERSION, "seconds": answers.seconds, "provenance": answers.provenance}
     with atomic_path(path) as scratch, scratch.open("wb") as file:
@@ -107,18 +106,10 @@ def load_answers(path: Path) -> Answers:
             about = json.loads(str(file["about"]))
             if about["version"] > BASELINE_VERSION:
                 raise ValueError("a newer release wrote it")
-            stages = [
-                kind(
-                    **{
-                        field.name: file[f"{stage}.{field.name}"]
-                        for field in fields(kind)
-                        if field.name != "notes"
-                    }
-                )
+            stages: list[Any] = [
+                kind(**{field.name: file[f"{stage}.{field.name}"] for field in fields(kind) if field.name != "notes"})
                 for stage, kind in (("local", LocalFits), ("decomposition", Decomposition))
             ]
             return Answers(stages[0], stages[1], file["posterior"], about["seconds"], about["provenance"])
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise DataError(
-            f"Cannot read the baseline {path}: {error}. Record one with record= or --record."
-        ) from None
+        raise DataError(f"Cannot read the baseline {path}: {error}. Record one with record= or --record.") from None

@@ -46,15 +46,11 @@ def cross_validate(
     require_probability("prob", prob)
     require_count("repeats", repeats)
     subject, visit, domain = (options.get(role) for role in ("subject", "visit", "domain"))
-    parsed, curves, _ = prepare(
-        formula, data, subject, visit, domain, get_family(options.get("family", "gaussian"))
-    )
+    parsed, curves, _ = prepare(formula, data, subject, visit, domain, get_family(options.get("family", "gaussian")))
     span = curves.span[1] - curves.span[0]
     length = np.inf if hide == "visits" else span / 8 if length is None else length
     if not (0 < length < span or hide == "visits"):
-        raise DataError(
-            f"length={length!r} must be positive and shorter than the domain, which spans {span:g}."
-        )
+        raise DataError(f"length={length!r} must be positive and shorter than the domain, which spans {span:g}.")
     # The response is already transformed.
     plain = f"`{parsed.response_column}` ~ " + parsed.restore(parsed.right, quote="`")
     rng, points, means = np.random.default_rng(choose_seed(seed)), [], []
@@ -64,9 +60,7 @@ def cross_validate(
         record = frim(plain, training, seed=int(rng.integers(2**31)), **options)._record
         found, block_means = _predict(record, curves.values, hidden, prob, rng)
         points.append(
-            np.vstack(
-                [found, *(baseline[hidden] for baseline in _baselines(training)), curves.values[hidden]]
-            )
+            np.vstack([found, *(baseline[hidden] for baseline in _baselines(training)), curves.values[hidden]])
         )
         means += block_means
     fitted, lower, upper, others, population, truth = np.hstack(points)
@@ -86,11 +80,7 @@ def _choose_hidden(curves: Curves, share: float, length: float, rng: np.random.G
     spare = order[pd.Series(curves.subject[order]).duplicated(keep="last").to_numpy()]
     rows = rng.permutation(spare)[: max(round(share * len(order)), 1)]
     low, high = curves.span
-    starts = (
-        rng.uniform(low, high - length, (len(rows), 1))
-        if np.isfinite(length)
-        else np.full((len(rows), 1), low)
-    )
+    starts = rng.uniform(low, high - length, (len(rows), 1)) if np.isfinite(length) else np.full((len(rows), 1), low)
     locations, hidden = curves.locations_of(rows), np.zeros_like(seen)
     hidden[rows] = seen[rows] & (locations >= starts) & (locations < starts + length)
     if not hidden.any():
@@ -129,7 +119,7 @@ def _predict(
         found = block_bands(block, Request("link", "observation", prob), nearly_normal(record))
         pieces.append([part[hidden[own]] for part in (found.mean, found.lower, found.upper)])
         for row in np.flatnonzero(hidden[own].any(axis=1)):
-            draws = _outcome_draws(block, row, hidden[own[row]], rng).mean(axis=0)
+            draws = _outcome_draws(block, int(row), hidden[own[row]], rng).mean(axis=0)
             low, high = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], method="weibull")
             block_means.append((truth[own[row], hidden[own[row]]].mean(), low, high))
     return np.hstack(pieces), block_means

@@ -26,9 +26,7 @@ class Cell:
     score_seed: int | None = None
 
     def simulate(self, seed: int) -> Simulation:
-        return simulate(
-            **{f.name: getattr(self, f.name) for f in fields(self) if f.name != "width"}, seed=seed
-        )
+        return simulate(**{f.name: getattr(self, f.name) for f in fields(self) if f.name != "width"}, seed=seed)
 
 
 #: For each table, the setting that it varies and the three values that it takes.

@@ -45,9 +45,7 @@ def compare_engines(
     if isinstance(engines, str) or len(engines) != 2:
         raise DataError(f'engines={engines!r} must be a pair, such as ("reference", "native").')
     if options.pop("method", "paper") != "paper":
-        raise DataError(
-            'Engines are compared under method="paper": the calibration is the same code for all.'
-        )
+        raise DataError('Engines are compared under method="paper": the calibration is the same code for all.')
     plan = make_plan(formula, data, method="paper", engine=engines[0], seed=seed, **options)
     if baseline is not None:
         first = load_answers(Path(baseline))
@@ -56,9 +54,7 @@ def compare_engines(
         other = resolve(engines[1])
         same = [stage for stage in STAGES if getattr(plan.engines, stage) == getattr(other, stage)]
         if len(same) == len(STAGES) and record is None:
-            raise EngineError(
-                f"Both sides would run {other}, so there is nothing to compare. See `frim doctor`."
-            )
+            raise EngineError(f"Both sides would run {other}, so there is nothing to compare. See `frim doctor`.")
         if same:
             warnings.warn(f"Both sides run the same engine for {', '.join(same)}.", FrimWarning, stacklevel=2)
         plan.warn_if_slow(engines[0])
@@ -74,9 +70,7 @@ def compare_engines(
 def _require_same_job(baseline: Answers, plan: Plan, path: Path) -> None:
     now, then = plan.provenance(), baseline.provenance
     changed = [
-        name
-        for name in ("formula", "family", "components", "bins")
-        if now["options"][name] != then["options"][name]
+        name for name in ("formula", "family", "components", "bins") if now["options"][name] != then["options"][name]
     ]
     changed += ["prior"] * (now["options"]["sampling"]["prior"] != then["options"]["sampling"]["prior"])
     changed += ["data"] * (now["data_hash"] != then["data_hash"])
@@ -140,9 +134,7 @@ def compare_decompositions(a: Decomposition, b: Decomposition) -> Iterator[Row]:
         1e-4,
         "their range",
     )
-    counts = [
-        np.array([len(side.subject_variances), len(side.visit_variances)], dtype=float) for side in (a, b)
-    ]
+    counts = [np.array([len(side.subject_variances), len(side.visit_variances)], dtype=float) for side in (a, b)]
     yield stage, "numbers of components", largest_difference(counts[0], counts[1]), 0, "components"
     values = [np.r_[side.subject_variances, side.visit_variances] for side in (a, b)]
     of_values, of_functions = (1e-3, 1e-2) if a.imputed else (1e-5, 1e-4)

@@ -52,9 +52,7 @@ def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
         "bins": Bins(task.cell.width),
         "sampling": task.sampling,
     }
-    plan = make_plan(
-        simulation.formula, simulation.curves, **options, engine="native", seed=fit_seed, n_jobs=1
-    )
+    plan = make_plan(simulation.formula, simulation.curves, **options, engine="native", seed=fit_seed, n_jobs=1)
     local, results = fit_bins(plan), {}
     for name in task.fits:
         method, which = FITS[name]
@@ -71,9 +69,7 @@ def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, 
     for block in blocks(record, subjects, with_draws=True):
         for level in LEVELS:
             for band in KINDS:
-                request = Request(
-                    level, "link", PROB, band, record.points(None) if level == "subject" else None
-                )
+                request = Request(level, "link", PROB, band, record.points(None) if level == "subject" else None)
                 found = block_bands(block, request, normal and band == "pointwise")
                 pieces[f"{level}/{band}"].append([found.mean, found.lower, found.upper])
     scores = {}
@@ -86,15 +82,11 @@ def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, 
     for band in KINDS:
         mean, _, reach = coefficient_bands(record, PROB, band, record.grid)
         truth = simulation.coefficients(record.grid).T
-        scores[f"coefficients/{band}"] = _measures(
-            truth, mean, mean - reach, mean + reach, band == "simultaneous"
-        )
+        scores[f"coefficients/{band}"] = _measures(truth, mean, mean - reach, mean + reach, band == "simultaneous")
     return scores | {"components": list(record.model.population.components)}
 
 
-def _measures(
-    truth: FloatArray, mean: FloatArray, lower: FloatArray, upper: FloatArray, whole: bool
-) -> list[float]:
+def _measures(truth: FloatArray, mean: FloatArray, lower: FloatArray, upper: FloatArray, whole: bool) -> list[float]:
     """The interval score is Gneiting and Raftery's: the width, plus 2 / alpha times the distance outside."""
     outside = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     covered = (outside == 0).all(axis=1) if whole else outside == 0

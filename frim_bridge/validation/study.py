@@ -51,9 +51,7 @@ def coverage_study(
         require_choice("fits", fit, FITS)
     sampling = sampling or study_sampling(400)
     # Replicate by replicate, so that an interrupted study is evenly advanced.
-    tasks = [
-        Task(cell, number, fits, sampling, scored, seed) for number in range(replicates) for cell in cells
-    ]
+    tasks = [Task(cell, number, fits, sampling, scored, seed) for number in range(replicates) for cell in cells]
     path = None if journal is None else Path(journal)
     done = {_key(entry["task"]): entry for entry in read_journal(path)} if path and path.exists() else {}
     todo = [task for task in tasks if _key(asdict(task)) not in done]
@@ -98,17 +96,11 @@ def summarize(entries: list[dict[str, Any]]) -> pd.DataFrame:
         cell = as_cells(entry["task"]["cell"])[0]
         for fit, scores in entry["results"].items():
             for name in (name for name in scores if name != "components"):
-                groups.setdefault((cell, fit, *name.split("/")), []).append(
-                    scores[name] + scores["components"]
-                )
+                groups.setdefault((cell, fit, *name.split("/")), []).append(scores[name] + scores["components"])
     rows = []
     for (cell, fit, interval, band), values in groups.items():
         mean = dict(zip((*MEASURES, "k1", "k2"), np.mean(values, axis=0), strict=True))
-        error = (
-            np.std([value[0] for value in values], ddof=1) / np.sqrt(len(values))
-            if len(values) > 1
-            else np.nan
-        )
+        error = np.std([value[0] for value in values], ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
         compared = (interval, band) == ("gaps" if cell.missing else "total", "pointwise")
         design = asdict(cell) | {"visits": "-".join(map(str, np.ravel(cell.visits)))}
         rows.append(

@@ -42,8 +42,7 @@ def write_physionet(folder, table):
     pd.DataFrame(people).to_csv(folder / "subject-info.csv", index=False)
     files = [path for path in folder.rglob("*") if path.is_file()]
     sums = [
-        f"{hashlib.sha256(path.read_bytes()).hexdigest()} {path.relative_to(folder).as_posix()}\n"
-        for path in files
+        f"{hashlib.sha256(path.read_bytes()).hexdigest()} {path.relative_to(folder).as_posix()}\n" for path in files
     ]
     (folder / "SHA256SUMS.txt").write_text("".join(sums))
 
@@ -60,7 +59,7 @@ def write_cdc(folder, table):
     )
 
 
-def _ibm_doubles(values):
+def ibm_doubles(values):
     fraction, exponent = np.frexp(np.abs(values))
     power = -(-exponent // 4)
     mantissa = np.ldexp(fraction, 56 + exponent - 4 * power).astype(np.uint64)
@@ -78,13 +77,9 @@ def write_xpt(path, table):
     stamp, columns, names, position = "01JAN20:00:00:00", [], b"", 0
     for number, (name, column) in enumerate(table.items(), 1):
         numeric = pd.api.types.is_numeric_dtype(column)
-        columns.append(
-            _ibm_doubles(column.to_numpy(dtype=float)) if numeric else np.array(column.tolist(), dtype="S")
-        )
+        columns.append(ibm_doubles(column.to_numpy(dtype=float)) if numeric else np.array(column.tolist(), dtype="S"))
         fields = (2 - numeric, 0, columns[-1].itemsize, number, name.ljust(8).encode(), b" " * 40, b" " * 8)
-        names += struct.pack(
-            ">hhhh8s40s8shhh2s8shhl52s", *fields, 0, 0, 0, b"", b" " * 8, 0, 0, position, b""
-        )
+        names += struct.pack(">hhhh8s40s8shhh2s8shhl52s", *fields, 0, 0, 0, b"", b" " * 8, 0, 0, position, b"")
         position += columns[-1].itemsize
     header = [
         card("LIBRARY"),

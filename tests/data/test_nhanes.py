@@ -53,9 +53,7 @@ def test_both_layouts_give_the_papers_preparation(survey, layout, monkeypatch):
 
 
 def test_each_step_can_be_turned_off(survey):
-    nothing = fb.nhanes.Preparation(
-        False, False, False, min_wear=0, min_days=0, min_age=0, log=False, every=1
-    )
+    nothing = fb.nhanes.Preparation(False, False, False, min_wear=0, min_days=0, min_age=0, log=False, every=1)
     data = fb.nhanes.load(survey / "cdc", nothing).data.dropna()
     np.testing.assert_allclose(data["mims"], MINUTES.query("PAXMTSM >= 0")["PAXMTSM"])
     assert len(fb.nhanes.Preparation(first_minute=True).minutes) == 145

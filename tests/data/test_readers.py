@@ -72,9 +72,7 @@ def test_wide_tables(tmp_path, prefix):
 
 
 @pytest.mark.needs("lme4")
-@pytest.mark.parametrize(
-    "save", ["saveRDS(d, 'd')", "other <- 1:3; save(d, other, file = 'd', compress = 'xz')"]
-)
+@pytest.mark.parametrize("save", ["saveRDS(d, 'd')", "other <- 1:3; save(d, other, file = 'd', compress = 'xz')"])
 def test_files_that_r_wrote(tmp_path, save):
     script = """
     d <- data.frame(id = c("007", "007", "b"), visit = as.Date("2024-03-01") + c(0, 1, 0), n = c(1L, NA, 3L),
@@ -124,7 +122,7 @@ def test_clock_times_truth_words_and_labels(tmp_path):
     [
         ('id,visit,time,y\n1,1,1,"1,234"\n', {"response": "y"}, "thousands", {"decimal": "."}, 1234),
         ("id,t,y\n1,01/02/2024 10:00,5\n", {"timestamp": "t"}, "day or the month", {"day_first": True}, 5),
-        ("id,visit,time,y\nИванов,1,1,5\n".encode("cp1251"), {}, "encoding", {"encoding": "cp1251"}, 5),
+        ("id,visit,time,y\nЖилищи,1,1,5\n".encode("cp1251"), {}, "encoding", {"encoding": "cp1251"}, 5),
     ],
 )
 def test_ambiguity_is_named_and_can_be_settled(tmp_path, content, options, cause, remedy, value):

@@ -6,9 +6,7 @@ import pytest
 import frim_bridge as fb
 
 CURVES = fb.simulate(20, (1, 4), 45, case=2, seed=1).curves
-pytestmark = pytest.mark.parametrize(
-    "engine", ["native", pytest.param("refund", marks=pytest.mark.needs("refund"))]
-)
+pytestmark = pytest.mark.parametrize("engine", ["native", pytest.param("refund", marks=pytest.mark.needs("refund"))])
 
 
 def test_rows_in_any_order_with_string_ids(engine):

@@ -19,12 +19,7 @@ def test_cyclic_bins_wrap():
 
 def test_a_balanced_bin_has_the_analysis_of_variance_estimates():
     data = small_table(subjects=30)
-    found = (
-        quick(data, bins=fb.Bins(0.3, centers=[0.2, 0.4, 0.5, 0.8]))
-        .local_estimates()
-        .set_index("center")
-        .loc[0.5]
-    )
+    found = quick(data, bins=fb.Bins(0.3, centers=[0.2, 0.4, 0.5, 0.8])).local_estimates().set_index("center").loc[0.5]
     rows = data[(data["time"] - 0.5).abs() <= 0.15]
     assert found["term"] == "Intercept"
     assert found["estimate"] == pytest.approx(rows["y"].mean())

@@ -38,12 +38,8 @@ PIPELINES = {
 
 
 def _inputs(**options):
-    curves = fb.simulate(
-        **{"subjects": 24, "visits": (1, 5), "points": POINTS, "case": 2, "seed": 11} | options
-    ).curves
-    covariates = {
-        name: curves.covariates[name].to_numpy().round(3) for name in "xz" if name in curves.covariates
-    }
+    curves = fb.simulate(**{"subjects": 24, "visits": (1, 5), "points": POINTS, "case": 2, "seed": 11} | options).curves
+    covariates = {name: curves.covariates[name].to_numpy().round(3) for name in "xz" if name in curves.covariates}
     return {
         "Y": curves.values.round(3),
         "id": curves.subject + 1,
@@ -66,9 +62,7 @@ def run_mfpca(name, inputs, engine):
 
 
 def flatten(result):
-    arrays = {
-        name: np.asarray(getattr(result, name)) for name in ("Yhat", "Yhat_subject", "mu", "eta", "sigma2")
-    }
+    arrays = {name: np.asarray(getattr(result, name)) for name in ("Yhat", "Yhat_subject", "mu", "eta", "sigma2")}
     for name in ("evalues", "efunctions", "scores", "pve"):
         arrays |= {f"{name}.{level}": np.asarray(value) for level, value in getattr(result, name).items()}
     return arrays
@@ -84,6 +78,4 @@ def pipeline_plan(name, inputs, engine, draws=4000):
     )
     sampling = fb.Sampling(draws, prior="half-normal" if name.endswith("singular") else "half-cauchy")
     options = {"bins": fb.Bins(0.2, centers=20), "components": (2, 2), "method": "paper", "seed": 1}
-    return make_plan(
-        "y ~ x + z", curves, family=name.split("-")[0], engine=engine, sampling=sampling, **options
-    )
+    return make_plan("y ~ x + z", curves, family=name.split("-")[0], engine=engine, sampling=sampling, **options)

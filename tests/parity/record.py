@@ -20,9 +20,7 @@ from tests.parity import cases
 def main():
     for name in cases.MFPCA:
         inputs = cases.mfpca_inputs(name)
-        answers = {
-            key: value.astype(np.float32) for key, value in cases.run_mfpca(name, inputs, "refund").items()
-        }
+        answers = {key: value.astype(np.float32) for key, value in cases.run_mfpca(name, inputs, "refund").items()}
         np.savez_compressed(cases.ANSWERS / f"mfpca-{name}.npz", **inputs, **answers)
     for name in cases.PIPELINES:
         inputs = cases.pipeline_inputs(name)

@@ -69,8 +69,6 @@ def test_real_data_match_live_refund(shared_data, response):
 def test_dti_has_refunds_eigenvalues_in_any_row_order(shared_data):
     curves = real_curves(shared_data, "cca")
     order = np.random.default_rng(0).permutation(curves.n_visits)
-    result = fb.mfpca_face(
-        curves.values[order], curves.subject[order], curves.visit_labels[order], engine="native"
-    )
+    result = fb.mfpca_face(curves.values[order], curves.subject[order], curves.visit_labels[order], engine="native")
     np.testing.assert_allclose(result.evalues["level1"][:2], [2.267983e-3, 3.050822e-4], rtol=1e-4)
     np.testing.assert_allclose(result.evalues["level2"][:2], [6.436107e-4, 8.673516e-5], rtol=1e-4)

@@ -14,9 +14,7 @@ from tests.support import FAMILIES
 
 def recorded(name, engine, draws=4000):
     inputs = dict(np.load(cases.ANSWERS / f"inputs-{name}.npz"))
-    return cases.pipeline_plan(name, inputs, engine, draws), load_answers(
-        cases.ANSWERS / f"stages-{name}.npz"
-    )
+    return cases.pipeline_plan(name, inputs, engine, draws), load_answers(cases.ANSWERS / f"stages-{name}.npz")
 
 
 def misses(rows):
@@ -58,13 +56,9 @@ def test_tuned_stan_programs_match_the_recorded_plain_one(family, engine):
 
 def test_the_posterior_comparison_notices_a_wrong_prior():
     plan, reference = recorded("binomial-singular", "native")
-    problem = replace(
-        score_problem(plan, reference.decomposition), sampling=fb.Sampling(4000, prior="half-cauchy")
-    )
+    problem = replace(score_problem(plan, reference.decomposition), sampling=fb.Sampling(4000, prior="half-cauchy"))
     assert misses(
-        compare_posteriors(
-            reference.posterior, summarize_posterior(problem, sample_scores(problem, "native"))
-        )
+        compare_posteriors(reference.posterior, summarize_posterior(problem, sample_scores(problem, "native")))
     )
 
 

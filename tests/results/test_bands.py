@@ -33,13 +33,9 @@ def test_every_level_and_scale(family, irregular):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_parts_add_up_at_any_point(family):
     fit, at = example(family)[1], [0.7123, 0.05]
-    total, subject, visit = (
-        fit.random_effects(level, subjects=3, at=at) for level in ("total", "subject", "visit")
-    )
+    total, subject, visit = (fit.random_effects(level, subjects=3, at=at) for level in ("total", "subject", "visit"))
     assert total["s"].tolist()[:2] == at
-    np.testing.assert_allclose(
-        total["mean"], visit["mean"] + np.resize(subject["mean"], len(visit)), atol=1e-9
-    )
+    np.testing.assert_allclose(total["mean"], visit["mean"] + np.resize(subject["mean"], len(visit)), atol=1e-9)
     scores = fit.scores(subjects=3).query("level == 'subject'")["mean"].to_numpy()
     functions = fit.eigenfunctions(at).query("level == 'subject'")["value"].to_numpy().reshape(-1, 2)
     np.testing.assert_allclose(scores @ functions, subject["mean"], atol=1e-9)
@@ -69,9 +65,7 @@ def test_quantiles_are_numpys_whatever_the_guess(prob):
     ).astype(np.float32)
     for mean, sd in ((0, 1), (1e4, 1e-6), (-5, 0)):
         found = quantiles(draws, prob, np.full(4, float(mean)), np.full(4, float(sd)))
-        np.testing.assert_allclose(
-            found, np.quantile(draws, prob, axis=1, method="weibull"), rtol=1e-5, atol=1e-6
-        )
+        np.testing.assert_allclose(found, np.quantile(draws, prob, axis=1, method="weibull"), rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet"])

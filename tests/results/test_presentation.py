@@ -58,11 +58,7 @@ def test_plots_can_be_added_to_and_read_as_clock_time():
 
 def test_the_report_is_self_contained_and_escapes_text(tmp_path):
     script = "<script>$\\x$</script>"
-    data = (
-        small_table(covariates=True)
-        .rename(columns={"x": script})
-        .assign(id=lambda t: script + t["id"].astype(str))
-    )
+    data = small_table(covariates=True).rename(columns={"x": script}).assign(id=lambda t: script + t["id"].astype(str))
     data.loc[:23, "y"] = np.nan
     page = quick(data, f"y ~ `{script}`").report(tmp_path / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page

@@ -29,9 +29,7 @@ def results(fit, day):
     ]
 
 
-@pytest.mark.parametrize(
-    "case", [*((family, "calibrated") for family in FAMILIES), ("gaussian", "paper", True)]
-)
+@pytest.mark.parametrize("case", [*((family, "calibrated") for family in FAMILIES), ("gaussian", "paper", True)])
 def test_a_loaded_fit_gives_identical_results(tmp_path, case):
     simulation, fit = example(*case)
     loaded = fb.load(fit.save(tmp_path / "fit.nc"))
@@ -56,9 +54,7 @@ def test_labels_keep_their_types(tmp_path, labels):
     data = small_table()
     fit = quick(data.assign(visit=[labels[visit - 1] for visit in data["visit"]]))
     assert set(fit.curves.visit_labels) == set(labels)
-    pd.testing.assert_frame_equal(
-        fb.load(fit.save(tmp_path / "fit.nc")).random_effects(), fit.random_effects()
-    )
+    pd.testing.assert_frame_equal(fb.load(fit.save(tmp_path / "fit.nc")).random_effects(), fit.random_effects())
 
 
 @pytest.mark.parametrize("name", ["gaussian", "binomial"])

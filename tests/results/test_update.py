@@ -54,15 +54,11 @@ def test_a_day_that_is_partly_over_gets_a_forecast_and_then_its_rest():
 @pytest.mark.parametrize("irregular", [False, True])
 def test_new_locations_are_not_snapped_to_the_grid(irregular):
     simulation, fit = example(irregular=irregular)
-    day = simulation.data.query("id == 1 and visit == 1").assign(
-        visit="extra", time=lambda t: 0.9 * t["time"] + 0.0512
-    )
+    day = simulation.data.query("id == 1 and visit == 1").assign(visit="extra", time=lambda t: 0.9 * t["time"] + 0.0512)
     bands = fit.update(day).predict(subjects=1)
     assert_sound(bands)
     assert set(day["time"]) <= set(bands.query("visit == 'extra'")["s"])
-    assert (
-        bands.query("visit == 1")["s"].tolist() == fit.predict(subjects=1).query("visit == 1")["s"].tolist()
-    )
+    assert bands.query("visit == 1")["s"].tolist() == fit.predict(subjects=1).query("visit == 1")["s"].tolist()
 
 
 def test_bad_new_data():

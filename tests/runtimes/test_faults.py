@@ -50,9 +50,7 @@ def test_a_warning_in_r_names_the_bins(local_script):
 @pytest.mark.needs("stanli")
 def test_divergences_and_errors_in_stan(monkeypatch):
     funnel = "parameters { real v; vector[9] x; } model { v ~ normal(0, 9); x ~ normal(0, exp(v)); }"
-    monkeypatch.setattr(
-        stan, "source", lambda program: funnel if program == "funnel" else "model { nonsense }"
-    )
+    monkeypatch.setattr(stan, "source", lambda program: funnel if program == "funnel" else "model { nonsense }")
     settings = stan.Settings(chains=4, warmup=20, draws=200, seed=1, standardized=True)
     assert any(
         "chain" in note and "divergent" in note
@@ -63,9 +61,7 @@ def test_divergences_and_errors_in_stan(monkeypatch):
 
 
 def test_an_engine_asked_for_by_name_is_never_swapped(monkeypatch, caplog):
-    monkeypatch.setattr(
-        engines, "why_missing", lambda tool: None if tool == "native" else "Run `frim setup`."
-    )
+    monkeypatch.setattr(engines, "why_missing", lambda tool: None if tool == "native" else "Run `frim setup`.")
     for asked in ("reference", LME4):
         with pytest.raises(fb.EngineError, match=r"'lme4' engine is not available.*frim setup"):
             quick(small_table(), engine=asked)
@@ -125,9 +121,7 @@ def test_ctrl_c_stops_the_workers_and_leaves_no_output(tmp_path, engine, cue):
         "--engine",
         engine,
     ]
-    arguments = command(
-        "fit", tmp_path / "data.csv", "--formula", "y ~ 1", "--out", tmp_path / "out", *options
-    )
+    arguments = command("fit", tmp_path / "data.csv", "--formula", "y ~ 1", "--out", tmp_path / "out", *options)
     # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
     with subprocess.Popen(
         arguments,

@@ -17,9 +17,7 @@ from tests.support import example
 def dense(model):
     """The matrix from the flat scores to the observations, with their fixed part and their values."""
     curves, layout = model.curves, score_layout(model)
-    functions = np.broadcast_to(
-        model.population.at(curves.locations), (*curves.values.shape, layout.index.shape[1])
-    )
+    functions = np.broadcast_to(model.population.at(curves.locations), (*curves.values.shape, layout.index.shape[1]))
     matrix = np.zeros((*curves.values.shape, layout.size))
     for row, index in enumerate(layout.index):
         matrix[row][:, index] = functions[row]
@@ -39,9 +37,7 @@ def test_gaussian_scores_have_the_dense_posterior(irregular):
     precision = matrix.T @ matrix / np.exp(2 * log_sd[-1]) + np.diag(np.exp(-2 * log_sd[layout.component]))
     covariance = np.linalg.inv(precision)
     normal = Normal(quadratic_at(model, log_sd), log_sd)
-    np.testing.assert_allclose(
-        normal.scores(), covariance @ matrix.T @ (y - fixed) / np.exp(2 * log_sd[-1]), atol=1e-9
-    )
+    np.testing.assert_allclose(normal.scores(), covariance @ matrix.T @ (y - fixed) / np.exp(2 * log_sd[-1]), atol=1e-9)
     np.testing.assert_allclose(
         normal.covariance(), covariance[layout.index[:, :, None], layout.index[:, None]], atol=1e-9
     )
@@ -62,8 +58,7 @@ def test_the_marginal_likelihood_survives_compression_and_has_its_gradient():
     for quadratic in (full, compress(full)):
         assert Normal(quadratic, log_sd).log_marginal() == pytest.approx(expected, abs=1e-5)
         steps = [
-            [Normal(quadratic, log_sd + sign * step).log_marginal() for sign in (1, -1)]
-            for step in 1e-5 * np.eye(9)
+            [Normal(quadratic, log_sd + sign * step).log_marginal() for sign in (1, -1)] for step in 1e-5 * np.eye(9)
         ]
         np.testing.assert_allclose(
             Normal(quadratic, log_sd).marginal_gradient(), -np.diff(steps)[:, 0] / 2e-5, atol=1e-4
@@ -76,13 +71,10 @@ def test_the_single_precision_likelihood(family, irregular):
     model = example(family, "paper", irregular)[1]._record.model
     layout, distribution = score_layout(model), get_family(family)
     reference, scores = 0.3 * np.random.default_rng(1).standard_normal((2, layout.size))
-    values, gradient = likelihood.evaluate_all(
-        likelihood.prepare(model, layout, reference), layout.offsets, scores
-    )
+    values, gradient = likelihood.evaluate_all(likelihood.prepare(model, layout, reference), layout.offsets, scores)
     matrix, fixed, y = dense(model)
     exact = [
-        y @ eta - distribution.cumulant(eta).sum()
-        for eta in (fixed + matrix @ scores, fixed + matrix @ reference)
+        y @ eta - distribution.cumulant(eta).sum() for eta in (fixed + matrix @ scores, fixed + matrix @ reference)
     ]
     assert values.sum() == pytest.approx(exact[0] - exact[1], rel=1e-5, abs=1e-2)
     np.testing.assert_allclose(

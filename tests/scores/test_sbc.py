@@ -24,20 +24,12 @@ LAYOUT = Layout(np.cumsum([0, 1, 2, 3, 3, 2, 4]), (1, 2))
 def ranks(family, prior, seed):
     rng = np.random.default_rng(seed)
     size = 3 + (family == "gaussian")
-    sds = (
-        np.abs(rng.standard_normal(size))
-        if prior == "half-normal"
-        else np.abs(rng.standard_cauchy(size)) ** -0.5
-    )
+    sds = np.abs(rng.standard_normal(size)) if prior == "half-normal" else np.abs(rng.standard_cauchy(size)) ** -0.5
     scores = sds[LAYOUT.component] * rng.standard_normal(LAYOUT.size)
     y = get_family(family).sample(combine(POPULATION.at(GRID), scores[LAYOUT.index]), sds[-1], rng)
     y[1, 3:8] = np.nan
-    model = Model(
-        fb.Curves.from_matrix(y, LAYOUT.subject, grid=GRID), np.ones((len(y), 1)), family, POPULATION
-    )
-    posterior = sample_scores(
-        ScoreProblem(model, 1.0, fb.Sampling(DRAWS * THINNING, 50, 1, prior), seed), "native"
-    )
+    model = Model(fb.Curves.from_matrix(y, LAYOUT.subject, grid=GRID), np.ones((len(y), 1)), family, POPULATION)
+    posterior = sample_scores(ScoreProblem(model, 1.0, fb.Sampling(DRAWS * THINNING, 50, 1, prior), seed), "native")
     log_sd = posterior.log_sd[0]
     draws = Block(model, log_sd, posterior.scores, rng.integers(2**62, size=6), None).draws
     chosen = [0, 1, 3, 5]

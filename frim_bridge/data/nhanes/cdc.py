@@ -14,9 +14,7 @@ from frim_bridge.errors import DataError
 SAMPLES_PER_MINUTE = 4800
 
 
-def read_cdc(
-    folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None
-) -> Cohort:
+def read_cdc(folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None) -> Cohort:
     """Stream every PAXMIN_*.xpt in `folder`. `measure` is one of its columns; by default MIMS (PAXMTSM)."""
     folder, options, measure = Path(folder), preparation or Preparation(), measure or "PAXMTSM"
     for pattern in ("PAXMIN_*.xpt", "PAXHD_*.xpt"):
@@ -33,9 +31,7 @@ def read_cdc(
 def first_minutes(folder: Path) -> pd.Series:
     """By SEQN, the minute of the first day in which the monitor started."""
     table = pd.concat(
-        chunk
-        for path in find_files(folder, "PAXHD_*.xpt")
-        for chunk in xpt_chunks(path, ["SEQN", "PAXFTIME"])
+        chunk for path in find_files(folder, "PAXHD_*.xpt") for chunk in xpt_chunks(path, ["SEQN", "PAXFTIME"])
     )
     parts = table["PAXFTIME"].str.decode("ascii").str.extract(r"(\d+):(\d\d)").astype(float)
     return pd.Series((60 * parts[0] + parts[1]).to_numpy(), index=table["SEQN"].astype(int)).dropna()
@@ -57,9 +53,8 @@ def _whole_people(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
 def _codes(column: pd.Series) -> FloatArray:
     """CDC stores these small numbers as text."""
     codes, distinct = pd.factorize(column)
-    return np.array(
-        [float(code or "nan") if isinstance(code, bytes) else code for code in distinct] + [np.nan]
-    )[codes]
+    numbers = [float(code or "nan") if isinstance(code, bytes) else code for code in distinct]
+    return np.asarray(np.array([*numbers, np.nan])[codes])
 
 
 def _days(
@@ -82,6 +77,4 @@ def _days(
         bad |= rows["PAXQFM"].to_numpy() > 0
     minutes = np.full((len(keys), MINUTES), np.nan)
     minutes[row, minute] = np.where(bad, np.nan, values)
-    return pd.DataFrame(
-        {"id": keys // 100, "day": keys % 100, "weekday": _codes(rows["PAXDAYWM"])[first]}
-    ), minutes
+    return pd.DataFrame({"id": keys // 100, "day": keys % 100, "weekday": _codes(rows["PAXDAYWM"])[first]}), minutes

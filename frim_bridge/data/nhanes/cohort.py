@@ -47,9 +47,7 @@ class Preparation:
 
     @property
     def minutes(self) -> IntArray:
-        return np.unique(
-            np.r_[np.arange(self.every, MINUTES + 1, self.every), np.ones(int(self.first_minute), int)]
-        )
+        return np.unique(np.r_[np.arange(self.every, MINUTES + 1, self.every), np.ones(int(self.first_minute), int)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +85,7 @@ def select_days(days: pd.DataFrame, preparation: Preparation | None = None) -> t
     if options.full_days:
         apply("partial first and last days", days["day"].between(2, 8))
     apply(f"worn under {options.min_wear:.0%} of the day", days["worn"] >= options.min_wear * MINUTES)
-    apply(
-        f"fewer than {options.min_days} days", kept.groupby(days["id"]).transform("sum") >= options.min_days
-    )
+    apply(f"fewer than {options.min_days} days", kept.groupby(days["id"]).transform("sum") >= options.min_days)
     apply("no age or gender", days["age"].notna() & days["gender"].notna())
     apply(f"younger than {options.min_age:g}", days["age"] >= options.min_age)
     table = pd.DataFrame(rows, columns=["step", "people", "days"])
@@ -116,9 +112,7 @@ def assemble(
     reason, exclusions = select_days(days, options)
     kept = reason.isna().to_numpy()
     if not kept.any():
-        raise DataError(
-            f"No day is left after the preparation. Relax a step of fb.nhanes.Preparation.\n{exclusions}"
-        )
+        raise DataError(f"No day is left after the preparation. Relax a step of fb.nhanes.Preparation.\n{exclusions}")
     matrix = np.vstack(values)[kept[_old_enough(days, options)]]
     values.clear()
     chosen = days[kept].reset_index(drop=True)

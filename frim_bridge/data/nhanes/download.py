@@ -71,9 +71,7 @@ def download_cdc(
                 transport = file.read(13) == b"HEADER RECORD" and path.stat().st_size % 80 == 0
             if not transport:
                 path.unlink()
-                raise DataError(
-                    f"What came for {name} is not a whole SAS transport file. Download it in a browser."
-                )
+                raise DataError(f"What came for {name} is not a whole SAS transport file. Download it in a browser.")
             note.write_text(known or pooch.file_hash(str(path)))
     return target
 

@@ -16,9 +16,7 @@ ROWS_PER_CHUNK = 500_000
 def find_files(folder: Path, pattern: str) -> list[Path]:
     """The files of `folder` and of its `csv` folder that match, in any letter case."""
     paths = [path for place in (folder, folder / "csv") if place.is_dir() for path in sorted(place.iterdir())]
-    return [
-        path for path in paths if fnmatchcase(path.name.lower(), pattern.lower()) and path.suffix != ".sha256"
-    ]
+    return [path for path in paths if fnmatchcase(path.name.lower(), pattern.lower()) and path.suffix != ".sha256"]
 
 
 def find_file(folder: Path, pattern: str) -> Path | None:
@@ -46,9 +44,7 @@ def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
                     chunk = next(reader, None)
                 if chunk is None:
                     return
-                chunk = chunk[
-                    [find_column(chunk.columns, name, f"NHANES file {path.name}") for name in columns]
-                ]
+                chunk = chunk[[find_column(chunk.columns, name, f"NHANES file {path.name}") for name in columns]]
                 # pandas reads a stored 0 as 5.4e-79.
                 zeroed = {
                     name: column.mask(column.abs() < 1e-70, 0.0)
@@ -58,9 +54,7 @@ def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
     except DataError:
         raise
     except (ValueError, OSError) as error:
-        raise DataError(
-            f"{path} is truncated or not a SAS transport file: {error}. Download it again."
-        ) from None
+        raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None
 
 
 def read_demographics(folder: Path) -> pd.DataFrame:

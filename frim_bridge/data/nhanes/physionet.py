@@ -18,10 +18,8 @@ DAYS_PER_CHUNK = 4000
 WEAR, FLAGS = "PAXPREDM", "PAXFLGSM"
 
 
-def read_physionet(
-    folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None
-) -> Cohort:
-    """Stream nhanes_1440_`measure`.csv.xz. The measure is MIMS (PAXMTSM), or activity counts (AC) if only they are there."""
+def read_physionet(folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None) -> Cohort:
+    """Stream nhanes_1440_`measure`.csv.xz: by default MIMS (PAXMTSM), or the counts (AC) if only they are there."""
     folder, options, notes = Path(folder), preparation or Preparation(), []
     if measure is None:
         only_counts = find_file(folder, _pattern("PAXMTSM")) is None and find_file(folder, _pattern("AC"))
@@ -64,9 +62,7 @@ def _chunks(path: Path) -> Iterator[tuple[pd.DataFrame, FloatArray]]:
                 )
                 minutes = {int(name[4:]): name for name in chunk if name.lower().startswith("min_")}
                 if sorted(minutes) != list(range(1, MINUTES + 1)):
-                    raise ValueError(
-                        f"it has {len(minutes)} minute columns where min_1 to min_1440 should be"
-                    )
+                    raise ValueError(f"it has {len(minutes)} minute columns where min_1 to min_1440 should be")
                 yield (
                     keys.astype(int),
                     np.column_stack([to_numbers(chunk[minutes[minute]]) for minute in sorted(minutes)]),
@@ -74,9 +70,7 @@ def _chunks(path: Path) -> Iterator[tuple[pd.DataFrame, FloatArray]]:
     except DataError:
         raise
     except (ValueError, EOFError, OSError, lzma.LZMAError) as error:
-        raise DataError(
-            f"{path} is truncated or not in PhysioNet's layout: {error}. Download it again."
-        ) from None
+        raise DataError(f"{path} is truncated or not in PhysioNet's layout: {error}. Download it again.") from None
 
 
 def _read_mask(path: Path, name: str) -> tuple[Path, pd.MultiIndex, BoolArray]:
@@ -87,9 +81,7 @@ def _read_mask(path: Path, name: str) -> tuple[Path, pd.MultiIndex, BoolArray]:
         bits.append(np.packbits(values == NON_WEAR if name == WEAR else values > 0, axis=1))
     index = pd.MultiIndex.from_frame(pd.concat(keys))
     if index.has_duplicates:
-        raise DataError(
-            f"{path} has the person and day {index[index.duplicated()][0]} twice. Download it again."
-        )
+        raise DataError(f"{path} has the person and day {index[index.duplicated()][0]} twice. Download it again.")
     return path, index, np.vstack(bits)
 
 
@@ -103,8 +95,6 @@ def _masked(
             rows = index.get_indexer(pd.MultiIndex.from_frame(days[["id", "day"]]))
             if (rows < 0).any():
                 absent = days[rows < 0].iloc[0]
-                raise DataError(
-                    f"{source} lacks person {absent['id']}, day {absent['day']}. Use files of one version."
-                )
+                raise DataError(f"{source} lacks person {absent['id']}, day {absent['day']}. Use files of one version.")
             values[np.unpackbits(bits[rows], axis=1).astype(bool)] = np.nan
         yield days, values

@@ -46,37 +46,23 @@ def read_curves(
     find_column(frame.columns, subject, "subject")
     names = Names(response or "y", subject, visit or "visit", domain or "time")
     labels = [
-        find_column(frame.columns, name, "label")
-        for name in (subject, names.visit)
-        if has_column(frame.columns, name)
+        find_column(frame.columns, name, "label") for name in (subject, names.visit) if has_column(frame.columns, name)
     ]
-    checked = [
-        name for name in (response, domain, *(covariates or ())) if name and has_column(frame.columns, name)
-    ]
+    checked = [name for name in (response, domain, *(covariates or ())) if name and has_column(frame.columns, name)]
     frame = type_columns(
         frame, labels, [find_column(frame.columns, name, "column") for name in checked], delimiter, decimal
     )
 
-    if (
-        timestamp is None
-        and has_column(frame.columns, names.domain)
-        and not has_column(frame.columns, names.visit)
-    ):
+    if timestamp is None and has_column(frame.columns, names.domain) and not has_column(frame.columns, names.visit):
         timestamp = (
-            names.domain
-            if layouts.holds_dates(frame[find_column(frame.columns, names.domain, "domain")])
-            else None
+            names.domain if layouts.holds_dates(frame[find_column(frame.columns, names.domain, "domain")]) else None
         )
     if timestamp is not None:
         frame = layouts.split_timestamp(frame, timestamp, names, day_first)
-    elif not has_column(frame.columns, names.domain) and (
-        wide := layouts.curve_columns(frame.columns, response)
-    ):
+    elif not has_column(frame.columns, names.domain) and (wide := layouts.curve_columns(frame.columns, response)):
         return layouts.from_wide(frame, wide, names, visit is not None, covariates, grid)
     if grid is not None:
-        raise DataError(
-            f"`grid` is for wide tables, and {path} is long: its locations are in {names.domain!r}."
-        )
+        raise DataError(f"`grid` is for wide tables, and {path} is long: its locations are in {names.domain!r}.")
     curves = Curves.from_long(
         frame,
         response or _only_response(frame, names),

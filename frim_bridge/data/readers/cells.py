@@ -13,7 +13,8 @@ from frim_bridge.errors import DataError, require_choice
 WHOLE = r"0|-?[1-9]\d{0,17}"
 #: A number, for each decimal mark. The other mark, a space or an apostrophe may group the thousands.
 NUMBER = {
-    mark: rf"(?i)[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '\u00a0\u202f]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|inf|infinity)"
+    mark: rf"(?i)[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '\u00a0\u202f]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+    r"(?:e[+-]?\d+)?|inf|infinity)"
     for mark, other in (".,", ",.")
 }
 
@@ -27,9 +28,7 @@ class _Text:
         self.words = pd.Series([str(cell).strip() for cell in distinct], dtype=object)
         self.missing = self.words.str.lower().isin(MISSING_WORDS)
         self.present = self.words[~self.missing].str.replace("\u2212", "-")
-        self.reads_as = {
-            mark: self.present.str.fullmatch(pattern).astype(bool) for mark, pattern in NUMBER.items()
-        }
+        self.reads_as = {mark: self.present.str.fullmatch(pattern).astype(bool) for mark, pattern in NUMBER.items()}
 
     def expand(self, values: pd.Series) -> Any:
         """The whole column from a value for some of the distinct cells; the others are missing."""
@@ -52,9 +51,7 @@ def type_columns(
     columns = [column for _, column in frame.items()]
     texts = {}
     for position, column in enumerate(columns):
-        if delimiter is not None or (
-            column.dtype == object and any(isinstance(cell, str) for cell in column)
-        ):
+        if delimiter is not None or (column.dtype == object and any(isinstance(cell, str) for cell in column)):
             texts[position] = _Text(column)
         elif column.dtype == object:
             columns[position] = column.infer_objects()
@@ -82,9 +79,7 @@ def _labels(text: _Text) -> Any:
     return text.expand(text.words[text.words != ""])
 
 
-def _values(
-    text: _Text, strict: bool, delimiter: str | None, decimal: str | None, default: str | None
-) -> Any:
+def _values(text: _Text, strict: bool, delimiter: str | None, decimal: str | None, default: str | None) -> Any:
     present = text.present
     if present.str.fullmatch(WHOLE).all():
         return text.expand(present.astype(np.int64))
@@ -106,11 +101,7 @@ def _values(
         digits = present.str.replace(rf"[^\w+\-{possible[0]}]", "", regex=True).str.replace(",", ".")
         return text.expand(digits.map(float).astype(float))
     numeric = max(text.reads_as.values(), key=np.sum)
-    if (
-        strict
-        and numeric.sum() > max(5, 2 * (~numeric).sum())
-        and not re.match(CLOCK, present[~numeric].iloc[0])
-    ):
+    if strict and numeric.sum() > max(5, 2 * (~numeric).sum()) and not re.match(CLOCK, present[~numeric].iloc[0]):
         odd = present[~numeric]
         raise DataError(
             f"Column {text.name!r} holds numbers, but data row {np.argmax(text.codes == odd.index[0]) + 1} has "

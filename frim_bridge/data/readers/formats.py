@@ -23,9 +23,7 @@ DECOMPRESSORS: dict[bytes, Any] = {
 }
 
 
-def read_table(
-    path: Path, subject: str, table: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, str | None]:
+def read_table(path: Path, subject: str, table: str | None, encoding: str | None) -> tuple[pd.DataFrame, str | None]:
     """The table, and its delimiter if it is text. The content decides the format, whatever the file is called."""
     try:
         content = _unpack(path.read_bytes(), path)
@@ -57,9 +55,7 @@ def _unpack(content: bytes, path: Path) -> bytes:
             return bytes(decompress(content))
     if content.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        members = [
-            name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-        ]
+        members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "[Content_Types].xml" not in members:
             if len(members) != 1:
                 raise DataError(f"{path} holds {len(members)} files. Unpack it, and name the one to read.")
@@ -76,9 +72,7 @@ def _workbook(content: bytes) -> dict[str, pd.DataFrame]:
     with warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it cannot keep, which are nothing to the data.
         warnings.simplefilter("ignore", UserWarning)
-        return dict(
-            pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False)
-        )
+        return dict(pd.read_excel(io.BytesIO(content), sheet_name=None, header=None, dtype=object, na_filter=False))
 
 
 def _below_header(sheet: pd.DataFrame, subject: str) -> pd.DataFrame:
@@ -90,14 +84,8 @@ def _choose(tables: dict[str, pd.DataFrame], subject: str, name: str | None, pat
     if name is not None and name not in tables and list(tables) != [""]:
         raise DataError(f"{path} has no table {name!r}. It has {list(tables)}.")
     if not tables:
-        raise DataError(
-            f"{path} holds no data frame. Save one that has the subject, the visit and the curves."
-        )
-    suitable = [key for key, table in tables.items() if has_column(table.columns, subject)] or list(tables)[
-        :1
-    ]
+        raise DataError(f"{path} holds no data frame. Save one that has the subject, the visit and the curves.")
+    suitable = [key for key, table in tables.items() if has_column(table.columns, subject)] or list(tables)[:1]
     if name not in tables and len(suitable) > 1:
-        raise DataError(
-            f"{path} has several tables that could be meant: {suitable}. Name one with table= or --table."
-        )
+        raise DataError(f"{path} has several tables that could be meant: {suitable}. Name one with table= or --table.")
     return tables[name if name is not None and name in tables else suitable[0]]

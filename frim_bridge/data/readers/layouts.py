@@ -15,9 +15,7 @@ from frim_bridge.data.prepare import FEWEST_LOCATIONS
 from frim_bridge.errors import DataError
 
 #: A header that ends in a location: min_0010, y.3, X0.25, 0.25 or 08:30.
-LOCATED = re.compile(
-    r"(.*?)[\s_.\[(-]*?((?:(?:^|(?<=_))-)?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?|\d{1,2}:\d\d(?::\d\d)?)[\])]?"
-)
+LOCATED = re.compile(r"(.*?)[\s_.\[(-]*?((?:(?:^|(?<=_))-)?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?|\d{1,2}:\d\d(?::\d\d)?)[\])]?")
 YEAR_FIRST = r"\d{4}[-/]\d\d?[-/]\d\d?"
 YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.]\d{2}(?:\d{2})?"
 
@@ -41,9 +39,7 @@ def curve_columns(headers: pd.Index, response: str | None) -> dict[Any, str]:
         raise DataError(
             f"The table has several curves, whose columns begin with {sorted(families)}. Name one as the response."
         )
-    return (
-        next(iter(families.values())) if families and not (response and has_column(headers, response)) else {}
-    )
+    return next(iter(families.values())) if families and not (response and has_column(headers, response)) else {}
 
 
 def from_wide(
@@ -55,9 +51,7 @@ def from_wide(
     grid: Any,
 ) -> Curves:
     """Curves from a table with a row for each visit."""
-    values = np.column_stack(
-        [to_numbers(frame[find_column(frame.columns, header, "curve")]) for header in curve]
-    )
+    values = np.column_stack([to_numbers(frame[find_column(frame.columns, header, "curve")]) for header in curve])
     others = frame.drop(columns=list(curve))
     subjects = others[find_column(others.columns, names.subject, "subject")]
     numbered = not needs_visit and not has_column(others.columns, names.visit)
@@ -138,9 +132,7 @@ def _day_first(parts: pd.DataFrame, text: pd.Series, name: Any, given: bool | No
     possible = [order for order in (True, False) if parts[int(order)].max() <= 12 and given in (None, order)]
     if len(possible) == 1 or (possible and re.match(r"\d+\.", text.iloc[0])):
         return possible[0]
-    fault = (
-        "could have the day or the month first" if possible else "do not all fit one order of day and month"
-    )
+    fault = "could have the day or the month first" if possible else "do not all fit one order of day and month"
     raise DataError(
         f"The dates in column {name!r}, such as {text.iloc[0]!r}, {fault}. "
         "Give day_first=True or False (--day-first, --month-first), or write them as 2024-03-01."

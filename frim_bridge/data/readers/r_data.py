@@ -56,20 +56,12 @@ def _data_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd
     flat = {}
     for name, column in columns.items():
         if np.ndim(column) != 2:
-            flat[str(name)] = (
-                column if isinstance(column, pd.Index | pd.Categorical) else _whole(_plain(column))
-            )
+            flat[str(name)] = column if isinstance(column, pd.Index | pd.Categorical) else _whole(_plain(column))
             continue
         matrix = np.asarray(_plain(column))
         # Column names that end in distinct numbers are the locations.
-        headers = (
-            column.coords.get(column.dims[1], ())
-            if hasattr(column, "coords")
-            else getattr(column, "columns", ())
-        )
-        endings = [
-            re.search(r"(?:^-)?[\d.:]*\d(?:e[+-]?\d+)?$", str(header)) for header in np.asarray(headers)
-        ]
+        headers = column.coords.get(column.dims[1], ()) if hasattr(column, "coords") else getattr(column, "columns", ())
+        endings = [re.search(r"(?:^-)?[\d.:]*\d(?:e[+-]?\d+)?$", str(header)) for header in np.asarray(headers)]
         places = [ending[0].lstrip(".") for ending in endings if ending]
         if len(set(places)) != matrix.shape[1]:
             places = [str(number + 1) for number in range(matrix.shape[1])]

@@ -44,9 +44,7 @@ def decode(content: bytes, encoding: str | None, path: Path) -> str:
             warnings.warn(message, FrimWarning, stacklevel=4)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise DataError(
-            f"{path} is not {encoding or 'UTF-8'} text (first at line {line}). {remedy}"
-        ) from None
+        raise DataError(f"{path} is not {encoding or 'UTF-8'} text (first at line {line}). {remedy}") from None
     except LookupError:
         raise DataError(f"The encoding {encoding!r} is not known. {remedy}") from None
     if "\0" in text:
@@ -59,9 +57,7 @@ def find_header(rows: list[list[str]], subject: str) -> int:
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     usual = Counter(count for count in filled if count).most_common(1)
     full = [
-        number
-        for number, count in enumerate(filled)
-        if usual and count >= min(max(usual[0][0] / 2, 3), usual[0][0])
+        number for number, count in enumerate(filled) if usual and count >= min(max(usual[0][0] / 2, 3), usual[0][0])
     ]
     return next((number for number in full if has_column(rows[number], subject)), full[0] if full else 0)
 
@@ -91,9 +87,7 @@ def read_delimited(text: str, subject: str, path: Path) -> tuple[pd.DataFrame, s
     candidates = []
     for delimiter in DELIMITERS:
         rows = [
-            next(
-                csv.reader([line.replace("\r", "")[:100_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
+            next(csv.reader([line.replace("\r", "")[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
             for line in lines
         ]
         number = find_header(rows, subject)
@@ -112,9 +106,7 @@ def read_delimited(text: str, subject: str, path: Path) -> tuple[pd.DataFrame, s
         )
     except pd.errors.ParserError as error:
         reason = str(error).split("C error: ")[-1].strip()
-        raise DataError(
-            f"{path} is not a regular table: {reason}. Check its quotes and its delimiters."
-        ) from None
+        raise DataError(f"{path} is not a regular table: {reason}. Check its quotes and its delimiters.") from None
     if not (empty := _blank(cells[width])).all():
         raise DataError(
             f"{path} has more fields than its header in data row {empty.argmin()}. "

@@ -1,0 +1,67 @@
+"""The unit of time, and the simulated workloads."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import frim_bridge as fb
+from frim_bridge.data.simulation import Functions
+
+
+def unit_seconds(passes: int = 500) -> float:
+    """U: 3,000 blocked float32 passes of a Bernoulli log-likelihood and gradient, on one core.
+
+    Each pass is over a million points with 8 components. `passes` of them are timed, and scaled up.
+    """
+    rng = np.random.default_rng(0)
+    functions = rng.standard_normal((8, 100), np.float32)
+    scores = 0.3 * rng.standard_normal((10_000, 8), np.float32)
+    y, gradient = (rng.random((10_000, 100)) < 0.5).astype(np.float32), np.empty_like(scores)
+    with threadpool_limits(1):
+        started = time.perf_counter()
+        for _ in range(passes):
+            value = 0.0
+            for start in range(0, len(y), 250):
+                rows = slice(start, start + 250)
+                eta = scores[rows] @ functions
+                denominator = np.exp(eta)
+                denominator += 1
+                value += np.vdot(y[rows], eta) - np.log(denominator).sum()
+                gradient[rows] = (y[rows] - 1 + 1 / denominator) @ functions.T
+        return (time.perf_counter() - started) * 3000 / passes
+
+
+def _cosines(first: int) -> Functions:
+    """Ten functions, whose sizes undo some of the simulator's halving of variances, as in real days."""
+    order = np.arange(10)
+    return lambda s: np.sqrt(2) * np.cos(np.pi * (first + order) * s[..., None]) * 1.25**order
+
+
+def survey(days: int, points: int) -> pd.DataFrame:
+    """A long table shaped like NHANES: weeks of days, 9 coefficients, 10 + 10 components, 11% of days with gaps."""
+    curves = fb.simulate(
+        days // 7,
+        7,
+        points,
+        case=(_cosines(0), _cosines(2)),
+        missing=0.2,
+        missing_visits=0.11,
+        noise_sd=2,
+        seed=1,
+    ).curves
+    rng, subject = np.random.default_rng(2), curves.subject
+    weekday = (curves.visit_labels.to_numpy() + subject) % 7
+    return pd.DataFrame(
+        {
+            "id": subject.astype(np.int32).repeat(points),
+            "visit": curves.visit_labels.to_numpy(dtype=np.int8).repeat(points),
+            "time": np.tile(np.linspace(1, 1440, points).round().astype(np.int16), len(subject)),
+            "age": rng.integers(60, 81, curves.n_subjects, dtype=np.int8)[subject].repeat(points),
+            "female": rng.integers(0, 2, curves.n_subjects, dtype=np.int8)[subject].repeat(points),
+            "weekday": pd.Categorical.from_codes(weekday.astype(np.int8).repeat(points), list("MTWRFSU")),
+            "y": curves.values.astype(np.float32).ravel(),
+        },
+        copy=False,
+    )

@@ -1,0 +1,45 @@
+"""Time and peak memory of reading a CDC minute file: `python -m benchmarks.nhanes_loader [PEOPLE]`.
+
+The file is made up, with about 11,300 rows a person. The real PAXMIN_H.xpt has some 7,800 people.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import frim_bridge as fb
+from tests.data import nhanes_files
+
+
+def write_survey(folder: Path, people: int) -> None:
+    ids, one = np.arange(people) + 1, nhanes_files.minutes().query("SEQN == 1").iloc[:11_240]
+    nhanes_files.write_cdc(folder, one)
+    path = folder / "PAXMIN_G.xpt"
+    content = path.read_bytes()
+    start = content.index(b"HEADER RECORD*******OBS") + 80
+    rows = np.frombuffer(content[start:], np.uint8)[: len(one) * 35].reshape(len(one), 35).copy()
+    with path.open("wb") as file:
+        file.write(content[:start])
+        for code in nhanes_files.ibm_doubles(ids.astype(float)).view(np.uint8).reshape(-1, 8):
+            rows[:, :8] = code
+            file.write(rows.tobytes())
+        file.write(b" " * (-file.tell() % 80))
+    nhanes_files.write_xpt(folder / "DEMO_G.xpt", pd.DataFrame({"SEQN": ids, "RIAGENDR": 2, "RIDAGEYR": 70}))
+    nhanes_files.write_xpt(folder / "PAXHD_G.xpt", pd.DataFrame({"SEQN": ids, "PAXFTIME": " 9:27:00"}))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--read"]:
+        started, cohort = time.perf_counter(), fb.nhanes.load(sys.argv[2])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        print(f"{cohort.curves}: {time.perf_counter() - started:.0f} s, {peak / 1e9:.2f} GB")
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            write_survey(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 7800)
+            subprocess.run([sys.executable, "-m", "benchmarks.nhanes_loader", "--read", scratch], check=True)

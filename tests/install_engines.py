@@ -1,0 +1,77 @@
+"""Install R, lme4, the matching rpy2 and stanli where that is possible, for `make test`, and say so.
+
+Whatever stays missing makes its tests skip with the reason.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from importlib import invalidate_caches, util
+
+from frim_bridge.runtimes import r
+from frim_bridge.runtimes.engines import why_missing
+
+#: R with lme4 and mgcv, and what rpy2 is compiled against.
+DEBIAN_PACKAGES = [
+    "r-base-dev",
+    "r-cran-lme4",
+    "r-cran-mgcv",
+    "libtirpc-dev",
+    "libdeflate-dev",
+    "libzstd-dev",
+]
+
+
+def run(*command):
+    print("  $", " ".join(command), flush=True)
+    return subprocess.run(command, env=os.environ | {"DEBIAN_FRONTEND": "noninteractive"}).returncode == 0
+
+
+def pip(requirement):
+    print(f"Installing {requirement} with pip", flush=True)
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--disable-pip-version-check",
+        "--no-compile",
+        requirement,
+    )
+    invalidate_caches()
+
+
+def apt():
+    root = hasattr(os, "geteuid") and os.geteuid() == 0
+    sudo = (
+        not root
+        and shutil.which("sudo")
+        and subprocess.run(["sudo", "-n", "true"], capture_output=True).returncode == 0
+    )
+    if not shutil.which("apt-get") or not (root or sudo):
+        print(f"Cannot install R packages of the system from here. {r.INSTALL_R}")
+        return
+    print(f"Installing {', '.join(DEBIAN_PACKAGES)} with apt-get", flush=True)
+    prefix = [] if root else ["sudo", "-n", "env", "DEBIAN_FRONTEND=noninteractive"]
+    run(*prefix, "apt-get", "update", "-qq")
+    run(*prefix, "apt-get", "install", "-y", "-qq", "--no-install-recommends", *DEBIAN_PACKAGES)
+
+
+def main():
+    if why_missing("lme4") or why_missing("mgcv"):
+        apt()
+        if r.find_rscript():
+            pip(r.rpy2_requirement())
+        r.forget_probes()
+    for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", "cmdstanpy>=1.3")):
+        if util.find_spec(module) is None:
+            pip(requirement)
+    for tool in ("lme4", "mgcv", "stanli", "refund", "cmdstan"):
+        reason = why_missing(tool)
+        print(f"{tool}: " + (f"its live tests will skip. {reason}" if reason else "ready"))
+
+
+if __name__ == "__main__":
+    main()

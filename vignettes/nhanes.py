@@ -1,0 +1,93 @@
+# %% [markdown]
+# # The paper's NHANES analysis
+#
+# `nhanes.py` takes a folder of NHANES 2011-2014 minute data, in PhysioNet's layout or as CDC's files.
+#
+# **This page was rendered from a sample, and its numbers are not the paper's.** The sample has 183 people, picked
+# for Parkinson's-type prescriptions, and its unit is activity counts, not MIMS. It is from Koffman and Muschelli
+# (PhysioNet, doi:10.13026/ah0j-3z47), on data of the National Center for Health Statistics.
+#
+# These figures of the paper need the full MIMS files: 2,285 people and 15,500 days; 92% and 62% of the variance
+# explained; 2,080 people in the weekday study, of whom 38 had an anomaly of over three hours. One command
+# downloads those files and computes the counterparts:
+#
+#     python vignettes/nhanes.py download
+#
+# Expect a larger cohort than the paper's. Its stated rule keeps 2,980 people and 20,367 days of the survey, so it
+# applied an exclusion that it does not state.
+
+# %%
+import pandas as pd
+from display import SMALL, argument, show
+
+import frim_bridge as fb
+
+folder = argument("FRIM_NHANES")
+if folder is None:
+    raise SystemExit("Name the folder of the NHANES files, or say `download`. In a notebook, set FRIM_NHANES.")
+cohort = fb.nhanes.load(None if folder == "download" else folder)
+show(cohort.exclusions)
+
+# %% [markdown]
+# ## The model
+#
+# Age, gender and weekday as fixed effects, bins of 40 minutes round the clock, and 10 + 10 components. The line
+# `MFPCA` has the shares of variance that the paper reports. The method is the paper's.
+
+# %%
+data, response = cohort.data, cohort.curves.names.response
+options = {
+    "subject": "id",
+    "visit": "day",
+    "domain": "minute",
+    "bins": fb.Bins(width=40, period=1440),
+    "components": (3, 3) if SMALL else (10, 10),
+    "sampling": fb.Sampling(draws=200 if SMALL else 2000),
+    "engine": "native",
+    "seed": 1,
+}
+formula = f"{response} ~ age + gender + weekday"
+fit = fb.frim(formula, data, method="paper", **options)
+print(fit.summary())
+show(fit.plot("data"), "nhanes-data")
+show(fit.plot("variance"), "nhanes-variance")
+
+# %% [markdown]
+# ## Days without gaps, and days with them
+
+# %%
+gaps = data[response].isna().groupby([data["id"], data["day"]]).mean().rename("missing").reset_index()
+for name, days in (("complete", gaps.query("missing == 0")), ("gaps", gaps.query("missing > 0.05"))):
+    chosen = days.sample(min(6, len(days)), random_state=1)
+    pairs = list(zip(chosen["id"], chosen["day"], strict=True))
+    show(fit.plot("predictions", visits=pairs), f"nhanes-{name}")
+
+# %% [markdown]
+# ## Anomalies on weekdays
+#
+# As in the paper, people with five weekdays give four at random for training and the fifth for testing.
+
+# %%
+weekdays = data[~data["weekday"].isin(["Sat", "Sun"])]
+days = weekdays[["id", "day"]].drop_duplicates().sample(frac=1, random_state=1)
+days = days[days.groupby("id")["day"].transform("size") >= 5].assign(turn=lambda t: t.groupby("id").cumcount())
+weekdays = weekdays.merge(days)
+training, testing = weekdays.query("turn < 4"), weekdays.query("turn == 4")
+
+fits = {method: fb.frim(formula, training, method=method, **options) for method in ("paper", "calibrated")}
+counts = []
+for rule, trained in fits.items():
+    flags = trained.anomalies(testing, rule=rule)
+    long = flags[flags["end"] - flags["start"] > 180]
+    counts.append([rule, testing["id"].nunique(), flags["subject"].nunique(), long["subject"].nunique()])
+show(pd.DataFrame(counts, columns=["rule", "test days", "flagged", "flagged for over three hours"]))
+show(fits["paper"].plot("anomalies", new_data=testing, rule="paper"), "nhanes-anomaly")
+
+# %% [markdown]
+# ## Do the bands hold?
+#
+# Hide three hours of some days, refit with the calibrated method, and predict what was hidden.
+
+# %%
+checked = fb.cross_validate(formula, data, length=180, repeats=1 if SMALL else 3, **options)
+show(checked)

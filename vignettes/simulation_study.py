@@ -1,0 +1,127 @@
+# %% [markdown]
+# # The simulation study
+#
+# Coverage of 95% intervals in the paper's four tables: its published figure, our `paper` method, and our
+# `calibrated` method. Scores are drawn afresh in each replicate. Brackets hold the Monte Carlo error.
+#
+# The tables summarise the journals in `study/`. [docs/coverage.md](../docs/coverage.md) has the commands that made
+# them, and sets the results against the targets.
+
+# %%
+from pathlib import Path
+
+import pandas as pd
+import plotnine as p9
+from display import SMALL, show
+
+import frim_bridge as fb
+from frim_bridge.validation.designs import TABLES, Cell
+from frim_bridge.validation.study import read_journal, summarize
+
+folder = Path(globals().get("__file__", "here")).resolve().parent / "study"
+
+
+def results(*names: str) -> pd.DataFrame:
+    table = summarize([entry for name in names for entry in read_journal(folder / name / "journal.jsonl")])
+    table["fit"] = table["method"] + table["components"].map({"true": "", "default": ", default"})
+    return table.assign(text=table["coverage"].map("{:.3f}".format) + table["mc_error"].map(" ({:.3f})".format))
+
+
+study = results("small", "gaussian", "binomial")
+pointwise = study[study["band"] == "pointwise"]
+
+# %% [markdown]
+# ## The paper's four tables
+#
+# The total random effect; in the table of missing data, inside the gaps. `paper` and `calibrated` have the true
+# numbers of components, and `calibrated, default` chooses them itself.
+
+# %%
+for varied, values in TABLES.items():
+    fixed = {name: getattr(Cell(), name) for name in TABLES if name != varied}
+    rows = pointwise[pointwise["published"].notna() & pointwise[varied].astype(str).isin(map(str, values))]
+    rows = rows[(rows[list(fixed)].astype(str) == pd.Series(fixed, dtype=object).astype(str)).all(axis=1)]
+    rows = rows.astype({varied: type(values[0])})
+    print(f"\nBy {varied}")
+    show(
+        rows.pivot(
+            index=["family", "case", varied, "replicates", "published"], columns="fit", values="text"
+        ).reset_index()
+    )
+
+# %% [markdown]
+# ## The intervals that the paper does not evaluate
+#
+# Each point is one of the 40 designs.
+
+# %%
+shown = study[study["interval"] != "gaps"].assign(subjects=lambda t: pd.Categorical(t["subjects"]))
+plot = (
+    p9.ggplot(shown, p9.aes("fit", "coverage", color="subjects"))
+    + p9.geom_hline(yintercept=0.95, color="red")
+    + p9.geom_jitter(width=0.25, height=0, size=1, random_state=1)
+    + p9.facet_grid("band", "interval", scales="free_y")
+    + p9.theme_bw()
+    + p9.theme(figure_size=(10, 6), axis_text_x=p9.element_text(rotation=30, ha="right"))
+)
+show(plot + p9.labs(x=""), "study-intervals")
+
+# %% [markdown]
+# ## Designs of our own
+
+# %%
+own = results("own").query("fit == 'calibrated, default'")
+design = ["family", "case", "subjects", "visits", "covariates", "irregular", "replicates"]
+for band in ("pointwise", "simultaneous"):
+    print(f"\n{band}")
+    show(own[own["band"] == band].pivot(index=design, columns="interval", values="text").reset_index())
+
+# %% [markdown]
+# ## 100 subjects: the spread over draws of the scores
+#
+# The paper keeps one draw of the scores through all its replicates. With 100 subjects, coverage depends on that
+# draw, since the scores' chance mean leaks into the coefficient function. Here are eight draws for each design.
+
+# %%
+draws = results("fixed-scores").query("interval == 'total' and band == 'pointwise'")
+published = pointwise.query("subjects == 100").groupby(["family", "case"])["published"].max()
+show(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"]).join(published).reset_index())
+
+# %% [markdown]
+# ## The paper's boxplots
+#
+# Binary data, case 2, with the scores fixed. At each point, a box shows the spread over subjects of the coverage
+# of their visits' total random effects. These come from a few replicates each, run here.
+
+# %%
+boxes = []
+for subjects in (20,) if SMALL else (100, 500, 1000):
+    for seed in range(1 if SMALL else 3):
+        simulation = fb.simulate(subjects, 3 if SMALL else 10, family="binomial", case=2, seed=seed, score_seed=1)
+        for method in ("paper", "calibrated"):
+            options = {
+                "components": (4, 4),
+                "sampling": fb.Sampling(200, 30, 1),
+                "engine": "native",
+                "seed": seed,
+            }
+            fit = fb.frim("y ~ 1", simulation.curves, family="binomial", bins=fb.Bins(0.05), method=method, **options)
+            at = simulation.curves.grid[[0, *range(9, 100, 10)]]
+            bands = fit.random_effects(subjects=range(1, min(subjects, 100) + 1), at=at).merge(simulation.truth(at=at))
+            boxes.append(
+                bands.assign(
+                    covered=bands["truth"].between(bands["lower"], bands["upper"]),
+                    method=method,
+                    subjects=subjects,
+                )
+            )
+coverage = pd.concat(boxes).groupby(["method", "subjects", "subject", "s"], as_index=False)["covered"].mean()
+plot = (
+    p9.ggplot(coverage, p9.aes("s", "covered", group="s"))
+    + p9.geom_boxplot(outlier_size=0.3)
+    + p9.geom_hline(yintercept=0.95, color="red")
+    + p9.facet_grid("method", "subjects")
+    + p9.theme_bw()
+    + p9.theme(figure_size=(10, 5))
+)
+show(plot + p9.labs(y="coverage"), "study-boxplots")
