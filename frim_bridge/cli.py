@@ -1,5 +1,6 @@
 """The `frim` command. Commands import what they need when they run, which keeps `frim --help` quick."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -304,5 +305,7 @@ def join_components(arguments: list[str]) -> list[str]:
 
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     interrupt_on_termination()
     app(join_components(sys.argv[1:]), prog_name="frim")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from frim_bridge.data.oddities import oddities
 from frim_bridge.decompose.result import Decomposition
 from frim_bridge.decompose.stage import decompose
 from frim_bridge.errors import FrimWarning
@@ -107,6 +108,6 @@ def fit_from_bins(plan: Plan, local: LocalFits) -> Record:
         trained=np.ones(plan.curves.n_visits, dtype=bool),
         covariates=plan.curves.covariates,
         mfpca=mfpca,
-        notes=(*plan.curves.notes(), *notes, *posterior.notes),
+        notes=(*oddities(plan.curves), *notes, *posterior.notes),
         provenance=plan.provenance(),
     )

@@ -59,6 +59,7 @@ CASES = {
         {},
         "also used .* incomplete",
     ),
+    "lookalike labels": (DATA.assign(g=np.array(["a", "A", "b"])[DATA["id"] % 3]), {"formula": "y ~ g"}, "typo"),
     "single visits": (DATA[(DATA["id"] > 10) | (DATA["visit"] == 1)], {}, None),
     "7 points": (small_table(points=7), {"components": 0.99}, "few points"),
     "7 binary points": (

@@ -114,7 +114,7 @@ def to_labels(column: pd.Series, role: str) -> tuple[IntArray, pd.Index]:
         order = labels.argsort()
     except TypeError:
         order = np.argsort([f"{type(label).__name__} {label}" for label in labels])
-    return np.argsort(order)[codes], labels[order]
+    return np.argsort(order).astype(np.int32)[codes], labels[order]
 
 
 def to_covariate(column: pd.Series) -> pd.Series:

@@ -11,11 +11,9 @@ import pandas as pd
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.columns import as_frame, find_column, to_covariate, to_labels, to_locations, to_numbers
+from frim_bridge.data.packing import identify_visits, pack_rows
 from frim_bridge.errors import DataError
-from frim_bridge.runtimes.memory import require_memory
 
-#: Visits share a grid when their rows fill at least this share of it. Either way each location is exact.
-SHARED_GRID_FILL = 0.25
 #: The number of even points on which population functions are reported when there is no shared grid.
 IRREGULAR_GRID_POINTS = 101
 
@@ -137,13 +135,14 @@ class Curves:
                 f"{len(repeated)} rows duplicate another row's {subject!r}, {visit!r} and {domain!r} (first: "
                 f"{place(repeated[0])}, at {points[repeated[0]]:g}). Drop or average the duplicates."
             )
+        del points
         if covariates is None:
             wanted = [name for name in frame.columns.drop_duplicates(keep=False) if name != found["response"]]
         else:
             wanted = [find_column(frame.columns, name, "covariate") for name in covariates]
         constant, varying = [], {}
         for name in dict.fromkeys(wanted):
-            codes = pd.factorize(frame[name])[0]
+            codes = pd.factorize(frame[name])[0].astype(np.int32)
             if (differs := codes != codes[first][row_visit]).any():
                 varying[str(name)] = place(int(np.argmax(differs)))
             else:
@@ -197,20 +196,6 @@ class Curves:
         """The shared grid, or even points over the domain if each visit has its own locations."""
         return self.locations if self.regular else np.linspace(*self.span, IRREGULAR_GRID_POINTS)
 
-    def notes(self) -> list[str]:
-        """Sentences on the visits and the points that have no data at all."""
-        missing, notes = np.isnan(self.values), []
-        if len(empty := np.flatnonzero(missing.all(axis=1))):
-            notes.append(
-                f"{len(empty)} visits have no data (first: {self.describe(int(empty[0]))}). "
-                "They were kept, with bands from the subject's other visits and the population."
-            )
-        if self.regular and len(unseen := self.locations[missing.all(axis=0)]):
-            notes.append(
-                f"Nobody was observed at {len(unseen)} points (first: {unseen[0]:g}); the splines bridge them."
-            )
-        return notes
-
     def locations_of(self, rows: IntArray | BoolArray | slice) -> FloatArray:
         """`locations` for the visits at `rows` alone."""
         return self.locations if self.regular else self.locations[rows]
@@ -260,42 +245,6 @@ class Curves:
         return f"Curves({self.names.response!r}: {self.n_subjects} subjects, {self.n_visits} visits, {points})"
 
 
-def pack_rows(
-    visit: IntArray, points: FloatArray, y: FloatArray, share_grid: bool = True
-) -> tuple[FloatArray, FloatArray, IntArray]:
-    """Lay observations out as `Curves.values` and `Curves.locations`; also give the rows that repeat a place."""
-    column, grid = pd.factorize(points, sort=True)
-    counts = np.bincount(visit)
-    cell = visit * len(grid) + column
-    shared = share_grid and len(y) >= SHARED_GRID_FILL * len(counts) * len(grid)
-    shape = (len(counts), len(grid) if shared else int(counts.max()))
-    require_memory(18.0 * shape[0] * shape[1], "Holding these curves", "Thin the longest visits.")
-    if shared:
-        locations = np.asarray(grid)
-    else:
-        order = np.argsort(cell)
-        column[order] = np.arange(len(y)) - np.repeat(np.cumsum(counts) - counts, counts)
-        locations = np.full(shape, np.nan)
-        locations[visit, column] = points
-    values, filled = np.full(shape, np.nan), np.zeros(shape, dtype=bool)
-    values[visit, column] = y
-    filled[visit, column] = True
-    distinct = shared and filled.sum() == len(y)
-    return values, locations, np.flatnonzero([] if distinct else pd.Series(cell).duplicated())
-
-
-def identify_visits(
-    subjects: pd.Series, visits: pd.Series
-) -> tuple[IntArray, IntArray, tuple[IntArray, pd.Index, pd.Index]]:
-    """Each row's visit, each visit's first row, and the three fields of `Curves` that identify the visits."""
-    subject_codes, subject_labels = to_labels(subjects, "subject")
-    visit_codes, visit_labels = to_labels(visits, "visit")
-    row_visit, pairs = pd.factorize(subject_codes * len(visit_labels) + visit_codes, sort=True)
-    first = np.empty(len(pairs), dtype=np.intp)
-    first[row_visit[::-1]] = np.arange(len(row_visit))[::-1]
-    return row_visit, first, (subject_codes[first], subject_labels, visit_labels[visit_codes[first]])
-
-
 def _visit_covariates(table: pd.DataFrame, first: IntArray) -> pd.DataFrame:
     rows = table.iloc[first]
     return pd.DataFrame({str(name): to_covariate(rows[name]) for name in rows}, index=range(len(first)))
@@ -306,7 +255,7 @@ def numeric_matrix(matrix: Any) -> FloatArray:
     try:
         if isinstance(matrix, pd.DataFrame):
             matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
-        values = np.asarray(np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan))
+        values: FloatArray = np.asarray(np.ma.filled(np.ma.asarray(matrix, dtype=float), np.nan))
     except (TypeError, ValueError) as error:
         raise DataError(f"Y must be a matrix of numbers, with NaN for missing values: {error}") from None
     if values.ndim != 2 or not values.size:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.data.columns import to_covariate
-from frim_bridge.data.curves import Curves, identify_visits, pack_rows
+from frim_bridge.data.curves import Curves
+from frim_bridge.data.packing import identify_visits, pack_rows
 from frim_bridge.errors import DataError
 from frim_bridge.results.block import spans, take_subjects
 from frim_bridge.results.new_data import new_model

@@ -32,8 +32,9 @@ def test_a_shift_that_the_eigenfunctions_cannot_represent():
     shifted = day.assign(y=day["y"] - 4 * day["time"].between(0.49, 0.57))
     found = fit.anomalies(shifted)
     assert list(found) == ["subject", "visit", "start", "end", "direction"]
-    assert flagged(found.query("direction == 'low' and start >= 0.44 and end <= 0.62")) >= 18
-    assert flagged(fit.anomalies(shifted, rule="paper").query("start <= 0.57 and end >= 0.49")) < 10
+    in_place = "direction == 'low' and start >= 0.44 and end <= 0.62"
+    assert flagged(found.query(in_place)) >= 18
+    assert flagged(fit.anomalies(shifted, rule="paper").query(in_place)) < 5
     assert flagged(fit.anomalies(shifted, min_length=0.3)) <= 1
     pd.testing.assert_frame_equal(fit.anomalies(shifted.query("id == 1")), found.query("subject == 1"))
 

@@ -35,8 +35,8 @@ def decode(content: bytes, encoding: str | None, path: Path) -> str:
         try:
             text = content.decode(encoding or "utf-8")
         except UnicodeDecodeError as error:
-            # Western words have a few accented letters; other scripts have nothing else.
-            if encoding or re.search(rb"[\x80-\xff]{4}", content):
+            # Western words have a few accented letters; other scripts have nothing else. C3 begins UTF-8's own.
+            if encoding or re.search(rb"[\x80-\xff]{4}|\xc3[\x80-\xbf]", content):
                 raise
             text = content.decode("cp1252")
             example = text[max(error.start - 8, 0) : error.start + 8]

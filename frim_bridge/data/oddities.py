@@ -1,0 +1,38 @@
+"""What is worth a warning in data that can be fitted all the same."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+from frim_bridge.data.curves import Curves
+
+
+def oddities(curves: Curves) -> list[str]:
+    """Sentences on visits and points with no data, and on labels that may be one label spelled in two ways."""
+    missing, notes = np.isnan(curves.values), []
+    if len(empty := np.flatnonzero(missing.all(axis=1))):
+        notes.append(
+            f"{len(empty)} visits have no data (first: {curves.describe(int(empty[0]))}). "
+            "They were kept, with bands from the subject's other visits and the population."
+        )
+    if curves.regular and len(unseen := curves.locations[missing.all(axis=0)]):
+        notes.append(f"Nobody was observed at {len(unseen)} points (first: {unseen[0]:g}); the splines bridge them.")
+    columns = {curves.names.subject: curves.subject_labels, curves.names.visit: curves.visit_labels}
+    for name, labels in {**columns, **dict(curves.covariates.items())}.items():
+        if pair := _lookalikes(labels.unique()):
+            notes.append(f"Column {name!r} has both {pair[0]!a} and {pair[1]!a}. They were kept apart: is one a typo?")
+    return notes
+
+
+def _lookalikes(labels: Iterable[object]) -> tuple[str, str] | None:
+    """Two labels that differ only in case, spacing, quotes, a final stop or Unicode form."""
+    seen: dict[str, str] = {}
+    for label in (label for label in labels if isinstance(label, str)):
+        key = re.sub(
+            r"[\s'\"\u2018-\u201d\u200b-\u200d\ufeff]|\.$", "", unicodedata.normalize("NFKC", label).casefold()
+        )
+        if seen.setdefault(key, label) != label:
+            return seen[key], label
+    return None
