@@ -20,7 +20,9 @@ from frim_bridge.scores.variances import Prior, Proposal, Transport, acceptance_
 
 WARMUP = 100
 #: During warm-up, a subject whose acceptance over a window falls outside this range gets more or fewer steps.
-ACCEPTANCE_RANGE, WINDOW, MOST_STEPS = (0.8, 0.97), 10, 128
+ACCEPTANCE_RANGE, WINDOW = (0.8, 0.97), 10
+#: A single step can stick for hundreds of iterations in a tail that is heavier than the normal one.
+FEWEST_STEPS, MOST_STEPS = 2, 128
 OVERRELAXATION = 0.7
 MOST_TRANSPORTS = 4
 #: The data are strong if no log SD's posterior SD exceeds the first figure, or the second times what it would be
@@ -68,7 +70,7 @@ class ScoreMoves:
     """Hamiltonian updates, with a number of steps that is tuned for each subject."""
 
     def __init__(self, subjects: int) -> None:
-        self.steps = np.full(subjects, 2)
+        self.steps = np.full(subjects, FEWEST_STEPS)
         self._rates: list[FloatArray] = []
 
     def update(self, state: State, rng: np.random.Generator, tune: bool) -> FloatArray:
@@ -88,7 +90,7 @@ class ScoreMoves:
         if len(self._rates) == WINDOW:
             rate, self._rates = np.mean(self._rates, axis=0), []
             factor = np.select([rate < 0.3, rate < ACCEPTANCE_RANGE[0], rate > ACCEPTANCE_RANGE[1]], [3, 1.4, 0.5], 1)
-            self.steps = np.minimum(np.ceil(self.steps * factor), MOST_STEPS).astype(np.intp)
+            self.steps = np.clip(np.ceil(self.steps * factor), FEWEST_STEPS, MOST_STEPS).astype(np.intp)
         return rates
 
 

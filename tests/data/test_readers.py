@@ -96,7 +96,7 @@ def test_matrix_columns_of_dti(shared_data):
 
 
 @pytest.mark.parametrize(
-    "style", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+02:00", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p"]
+    "style", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+02:00", "%d/%m/%Y %H:%M", "%d %b %Y %H:%M", "%m/%d/%Y %I:%M %p"]
 )
 def test_a_device_export(tmp_path, style):
     stamps = pd.date_range("2024-03-12", periods=8, freq="6h")

@@ -17,6 +17,7 @@ from frim_bridge.errors import DataError
 #: A header that ends in a location: min_0010, y.3, X0.25, 0.25 or 08:30.
 LOCATED = re.compile(r"(.*?)[\s_.\[(-]*?((?:(?:^|(?<=_))-)?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?|\d{1,2}:\d\d(?::\d\d)?)[\])]?")
 YEAR_FIRST = r"\d{4}[-/]\d\d?[-/]\d\d?"
+MONTH_NAMED = r".*[A-Za-z]{3}.*\d{4}"
 YEAR_LAST = r"(\d\d?)[-/.](\d\d?)[-/.]\d{2}(?:\d{2})?"
 
 
@@ -116,7 +117,7 @@ def _wall_clock(column: pd.Series, day_first: bool | None) -> pd.Series:
             )
         else:
             parsed = pd.to_datetime(
-                text.where(text.str.match(YEAR_FIRST).astype(bool)), format="mixed", errors="coerce"
+                text.where(text.str.match(f"{YEAR_FIRST}|{MONTH_NAMED}").astype(bool)), format="mixed", errors="coerce"
             )
         stamps = pd.Series(parsed.reindex(codes).to_numpy(), index=column.index)
     if stamps.isna().any():
