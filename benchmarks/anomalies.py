@@ -1,7 +1,7 @@
 """False alarms and power of the two anomaly rules, in simulation: `python -m benchmarks.anomalies`.
 
-Each replicate trains on four days of 150 subjects (the paper's case 2), and tests seven more days of each.
-A planted shift is found if an interval in its direction overlaps it.
+For each of the simulator's three cases, a fit is trained on four days of 150 subjects, and tests seven more days
+of each. Power is measured in case 2. A planted shift is found if an interval in its direction overlaps it.
 """
 
 import warnings
@@ -15,7 +15,7 @@ import frim_bridge as fb
 from frim_bridge.data.families import get_family
 from frim_bridge.data.simulation import Simulation
 
-REPLICATES, PLANTED_DAYS = 4, 100
+CASES, PLANTED_DAYS = (1, 2, 3), 100
 RULES = ("paper", "calibrated")
 SIZES, LENGTHS = (1, 2, 3), (0.05, 0.125, 0.25)
 
@@ -33,8 +33,8 @@ def planted(
 
 def study(family: str) -> None:
     alarms, power = [], {}
-    for seed in range(REPLICATES):
-        simulation = fb.simulate(150, 11, family=family, case=2, score_sd=0.5 if family == "poisson" else 1, seed=seed)
+    for seed in CASES:
+        simulation = fb.simulate(150, 11, family=family, case=seed, score_sd=0.5 if family == "poisson" else 1, seed=seed)
         training = np.asarray(simulation.curves.visit_labels <= 4)
         fit = fb.frim(
             "y ~ 1",
@@ -48,7 +48,7 @@ def study(family: str) -> None:
         alarms.append(
             [len(fit.anomalies(new, rule=rule).groupby(["subject", "visit"])) / new.n_visits for rule in RULES]
         )
-        for size, length in product(SIZES, LENGTHS) if seed == 0 else ():
+        for size, length in product(SIZES, LENGTHS) if seed == 2 else ():
             days, blocks = planted(simulation, np.flatnonzero(~training)[::7][:PLANTED_DAYS], size, length, seed)
             for rule in RULES:
                 hits = (
@@ -58,12 +58,13 @@ def study(family: str) -> None:
                 )
                 power[size, length, rule] = hits["subject"].nunique() / PLANTED_DAYS
     rates = np.mean(alarms, axis=0)
-    errors = np.sqrt(rates * (1 - rates) / (REPLICATES * new.n_visits))
+    errors = np.sqrt(rates * (1 - rates) / (len(CASES) * new.n_visits))
     print(
         family,
         "false alarms:",
         *(f"{rule} {rate:.3f} ({error:.3f})" for rule, rate, error in zip(RULES, rates, errors, strict=True)),
     )
+    print("calibrated, by case:", np.round(alarms, 3)[:, 1])
     print(pd.Series(power).rename_axis(["size", "length", "rule"]).unstack(["length", "rule"]), flush=True)
 
 

@@ -22,7 +22,7 @@ from frim_bridge.scores.problem import Model
 
 RULES = ("calibrated", "paper")
 #: The model's critical values are checked on this many training visits, and kept unless they fail at this level.
-CHECKED_VISITS, CHECK_LEVEL = 400, 0.002
+CHECKED_VISITS, CHECK_LEVEL = 600, 0.02
 
 
 def anomalies(record: Record, data: Any, alpha: float, min_length: float, rule: str, n_jobs: int) -> pd.DataFrame:
@@ -91,7 +91,9 @@ def allowance(record: Record, alpha: float, n_jobs: int) -> FloatArray:
         np.random.default_rng(record.provenance["seed"]).permutation(rows)[: max(CHECKED_VISITS, int(10 / alpha))]
     )
     sample = replace(model, curves=model.curves.take(rows), design=model.design[rows])
-    scans = parallel_map(partial(scan, alpha=alpha), list(new_visits(record, sample)), n_jobs, "Training visits")
+    scans = parallel_map(
+        partial(scan, alpha=alpha), list(new_visits(record, sample, trained=True)), n_jobs, "Training visits"
+    )
     extremes = np.array([found.extremes() for found in scans])
     if binom.sf(np.sum(extremes.max(axis=1) > 1 + 1e-6) - 1, len(rows), alpha) > CHECK_LEVEL:
         return np.ones(2)

@@ -20,6 +20,7 @@ class NewVisit:
     """The observed points `s` and values `y` of a visit, and the normal prior of its scores u = (xi, zeta).
 
     expected: the linear predictor at the prior mean. functions: (points, components). precision: the prior's.
+    stretch: (draws, components + 1), factors on the scores and the noise for what the fit does not know.
     subject: its code in the fit, or -1. others: the fit's rows for the subject's other visits.
     """
 
@@ -30,6 +31,7 @@ class NewVisit:
     precision: FloatArray
     family: Family
     dispersion: float
+    stretch: FloatArray
     subject: int
     others: IntArray
     seed: tuple[int, int]
@@ -59,13 +61,17 @@ class NewVisit:
         return scores, covariance, *self.family.expected(eta, variance)
 
 
-def new_visits(record: Record, new: Model) -> Iterator[NewVisit]:
-    """Each visit of `new`. A visit of the same label that the fit holds is left out of what is expected of it."""
+def new_visits(record: Record, new: Model, trained: bool = False) -> Iterator[NewVisit]:
+    """Each visit of `new`. A visit of the same label that the fit holds is left out of what is expected of it.
+
+    `trained` says that these visits went into the population.
+    """
     known, curves, population = record.model.curves, new.curves, new.population
     split, log_sd = population.subject_components, record.log_sd.mean(axis=0)
     variances = np.exp(2 * log_sd)
     dispersion = float(variances[-1]) if new.gaussian else 1.0
     prior = np.diag(1 / variances[: len(population.variances)])
+    stretch = _stretch(record, trained)
     codes = match_labels(known.subject_labels, curves.subject_labels)[curves.subject]
     involved = np.unique(codes[codes >= 0])
     if len(involved):
@@ -92,10 +98,24 @@ def new_visits(record: Record, new: Model) -> Iterator[NewVisit]:
             precision,
             get_family(new.family),
             dispersion,
+            stretch,
             code,
             others,
             seed,
         )
+
+
+def _stretch(record: Record, trained: bool) -> FloatArray:
+    """The SDs' draws over their mean, times a regression's factor for its estimated functions.
+
+    With m functions from n visits, a new visit's variance is larger by m / n, and a trained one's smaller.
+    """
+    population = record.model.population
+    ratios = np.exp(record.log_sd - record.log_sd.mean(axis=0))
+    if not record.model.gaussian:
+        ratios = np.column_stack([ratios, np.ones(len(ratios))])
+    leverage = min((len(record.terms) + len(population.variances)) / record.trained.sum(), 0.5)
+    return np.asarray(ratios * np.sqrt(1 - leverage if trained else 1 + leverage))
 
 
 def _about_subjects(

@@ -48,9 +48,13 @@ def scan(visit: NewVisit, alpha: float) -> Scan:
     rng, f = np.random.default_rng(visit.seed), visit.functions
     count = int(np.clip(EXPECTED_FLAGS / alpha, FEWEST_SIMULATIONS, MOST_SIMULATIONS))
     errors = visit.family.errors(mean, np.sqrt(visit.dispersion), count, rng)
+    # About the true mean, which the linearisation takes as known, outcomes vary less than about its estimate.
+    errors *= np.sqrt(weight / np.maximum(visit.family.variance(mean), 1e-300))[:, None]
     true = np.linalg.solve(np.linalg.cholesky(visit.precision).T, rng.standard_normal((len(scores), count)))
+    stretch = visit.stretch[np.arange(count) % len(visit.stretch)].T
+    true, errors = true * stretch[:-1], errors * stretch[-1]
     mistakes = covariance @ (f.T @ errors / visit.dispersion - visit.precision @ true)
-    # The first column is the visit itself.
+    # The first column is the visit itself. Treating all columns alike is what makes the test hold its level.
     curves = f @ np.column_stack([scores, true + mistakes])
     curves /= _size(curves)
     residuals = np.column_stack([visit.y - mean, errors - weight[:, None] * (f @ mistakes)])
@@ -71,10 +75,8 @@ def scan(visit: NewVisit, alpha: float) -> Scan:
 
 
 def _size(values: FloatArray) -> FloatArray:
-    """Each row's root mean square among the simulated columns. The visit's own, if extreme, would hide itself."""
-    return np.asarray(
-        np.maximum(np.sqrt(np.einsum("ij,ij->i", values[:, 1:], values[:, 1:]) / values.shape[1]), 1e-30)
-    )[:, None]
+    """Each row's root mean square."""
+    return np.asarray(np.maximum(np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1]), 1e-30))[:, None]
 
 
 def _window_sums(values: FloatArray, spans: IntArray) -> FloatArray:
