@@ -34,7 +34,9 @@ def planted(
 def study(family: str) -> None:
     alarms, power = [], {}
     for seed in CASES:
-        simulation = fb.simulate(150, 11, family=family, case=seed, score_sd=0.5 if family == "poisson" else 1, seed=seed)
+        simulation = fb.simulate(
+            150, 11, family=family, case=seed, score_sd=0.5 if family == "poisson" else 1, seed=seed
+        )
         training = np.asarray(simulation.curves.visit_labels <= 4)
         fit = fb.frim(
             "y ~ 1",

@@ -29,8 +29,8 @@ from frim_bridge.scores.stan import sample_plain
 from frim_bridge.validation.answers import chosen_draws
 
 SUBJECTS, VISITS = 100, 10
-#: The plain program takes minutes even so. All runs keep as many draws as they take warm-up steps, or more.
-PLAIN_SAMPLING = fb.Sampling(draws=600, warmup=300, chains=2)
+#: Stan's runs are short, since they take minutes even so. The native one has the default 2,000 draws.
+STAN_SAMPLING = fb.Sampling(draws=500, warmup=200, chains=2)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -75,10 +75,10 @@ def pipelines(family: str, engine: str) -> None:
     decompose_bins(reference, local)
     for program in ("plain", "gaussian", "generalized") * (engine == "cmdstan"):
         stan.compiled(program)
-    plain = replace(problem, sampling=PLAIN_SAMPLING)
+    short = replace(problem, sampling=STAN_SAMPLING)
     runs = {
-        "plain": (partial(raw_bins, plan), reference, partial(sample_plain, engine, plain, 2)),
-        "tuned": (partial(fit_bins, reference), reference, partial(sample_scores, problem, engine, 2)),
+        "plain": (partial(raw_bins, plan), reference, partial(sample_plain, engine, short, 2)),
+        "tuned": (partial(fit_bins, reference), reference, partial(sample_scores, short, engine, 2)),
         "native": (partial(fit_bins, plan), plan, partial(sample_scores, problem, "native", 2)),
     }
     rates = {}

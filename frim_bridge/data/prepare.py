@@ -20,9 +20,10 @@ def prepare(
 ) -> tuple[Formula, Curves, Design]:
     """The formula, the curves of its response and its model matrix. Bad data raises a `DataError`."""
     if isinstance(data, Curves):
-        subject, visit, domain = subject or data.names.subject, visit or data.names.visit, data.names.domain
+        known = data.names
+        subject, visit, domain = subject or known.subject, visit or known.visit, domain or known.domain
         # A matrix has no column names, so those given here are the ones that new data will use.
-        data = replace(data, names=replace(data.names, subject=subject, visit=visit))
+        data = replace(data, names=replace(known, subject=subject, visit=visit, domain=domain))
     subject, visit, domain = subject or "id", visit or "visit", domain or "time"
     formula = parse_formula(text, subject, visit)
     curves = response_curves(formula, data, subject, visit, domain, family)

@@ -71,8 +71,7 @@ class Face:
             return self.covariance(curves)
         gaps, points = np.isnan(curves[rows]), curves.shape[1]
         mean_square = np.nansum(curves**2) / (curves.size - gaps.sum())
-        for row in rows:
-            curves[row] = fill_gaps(curves[row], self.argvals)
+        curves[rows] = fill_gaps(curves[rows], self.argvals)
         coordinates = curves @ self.modes
         previous = np.full_like(coordinates, np.inf)
         for round_number in range(100):

@@ -4,48 +4,89 @@ The spline minimises RSS + lambda x the integral of its squared second derivativ
 diagonals, stored as M[c, d] for the entry (c, c + d), so one GCV score costs time linear in the knots.
 """
 
+from functools import cache
+
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.optimize import minimize_scalar
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.runtimes.jit import inlined, kernel
+
+GOLDEN = (3 - np.sqrt(5)) / 2
+#: The range and the tolerance of the search for `spar`, which sets log(lambda) linearly.
+LOWEST, HIGHEST, TOLERANCE = -1.5, 1.5, 1e-4
 
 
-def fill_gaps(y: FloatArray, x: FloatArray) -> FloatArray:
-    """`y` with its NaNs replaced: by the spline inside the observed range, and by the mean outside."""
-    seen = ~np.isnan(y)
-    filled = np.where(seen, y, y[seen].mean())
-    low, high = x[seen][[0, -1]]
-    inside = ~seen & (x > low) & (x < high)
-    if inside.any():
+def fill_gaps(curves: FloatArray, x: FloatArray) -> FloatArray:
+    """`curves` with NaNs replaced: by each row's spline inside its observed range, and by its mean outside."""
+    seen = ~np.isnan(curves)
+    filled = np.where(seen, curves, np.nanmean(curves, axis=1, keepdims=True))
+    inside = ~seen & np.logical_or.accumulate(seen, axis=1) & np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    for row in np.flatnonzero(inside.any(axis=1)):
+        y, (low, high) = curves[row, seen[row]], x[seen[row]][[0, -1]]
         unit = (x - low) / (high - low)
-        knots = np.pad(unit[seen][_knot_positions(int(seen.sum()))], 3, mode="edge")
-        filled[inside] = BSpline.construct_fast(knots, _fit(unit[seen], y[seen], knots), 3)(unit[inside])
+        known, wanted = unit[seen[row]], unit[inside[row]]
+        filled[row, inside[row]] = _predict(known, y, known[_knot_positions(len(y))], wanted)
     return filled
 
 
+@cache
 def _knot_positions(points: int) -> IntArray:
-    """Every point is a knot up to 50 points; beyond that their number grows slowly."""
+    """Every point is a knot up to 50 points; beyond that their number grows slowly. The ends count four times."""
     if points < 50:
-        return np.arange(points)
-    if points < 3200:
+        count = float(points)
+    elif points < 3200:
         count = 2 ** np.interp(points, [50, 200, 800, 3200], np.log2([50, 100, 140, 200]))
     else:
         count = 200 + (points - 3200) ** 0.2
-    return np.asarray(np.linspace(1, points, int(count)).astype(int) - 1)
+    return np.asarray(np.pad(np.linspace(1, points, int(count)).astype(int) - 1, 3, mode="edge"))
 
 
-def _fit(x: FloatArray, y: FloatArray, knots: FloatArray) -> FloatArray:
+@kernel
+def _predict(x: FloatArray, y: FloatArray, knots: FloatArray, wanted: FloatArray) -> FloatArray:
+    """The spline at the ascending points `wanted`, with `spar` chosen by Brent's (1973) search for the least GCV.
+
+    The search is written out because a call from SciPy's for each score takes longer than the score.
+    """
     first, values, gram, rough, target = _system(x, y, knots)
-    scale = gram[2:-3, 0].sum() / rough[2:-3, 0].sum()
-    coefficients = np.empty(len(target))
-
-    def gcv(spar: float) -> float:
-        return _gcv(first, values, y, gram, rough, target, scale * 256 ** (3 * spar - 1), coefficients)
-
-    gcv(minimize_scalar(gcv, bounds=(-1.5, 1.5), method="bounded", options={"xatol": 1e-4}).x)
-    return coefficients
+    scale, coefficients = gram[2:-3, 0].sum() / rough[2:-3, 0].sum(), np.empty(len(target))
+    low, high, step, earlier_step = LOWEST, HIGHEST, 0.0, 0.0
+    best = second = third = trial = low + GOLDEN * (high - low)
+    at_best = at_second = at_third = np.inf
+    while True:
+        score = _gcv(first, values, y, gram, rough, target, scale * 256 ** (3 * trial - 1), coefficients)
+        if trial == best:
+            at_best = at_second = at_third = score
+        elif score <= at_best:
+            low, high = (best, high) if trial > best else (low, best)
+            third, at_third, second, at_second, best, at_best = second, at_second, best, at_best, trial, score
+        else:
+            low, high = (low, trial) if trial > best else (trial, high)
+            if score <= at_second or second == best:
+                third, at_third, second, at_second = second, at_second, trial, score
+            elif score <= at_third or third in (best, second):
+                third, at_third = trial, score
+        middle, least = (low + high) / 2, 1.5e-8 * abs(best) + TOLERANCE / 3
+        if abs(best - middle) <= 2 * least - (high - low) / 2:
+            break
+        # The vertex of the parabola through the three best points, if it is a safe step; else a golden section.
+        r, q = (best - second) * (at_best - at_third), (best - third) * (at_best - at_second)
+        vertex = ((best - second) * r - (best - third) * q) / (2 * (q - r))
+        if abs(earlier_step) > least and abs(vertex) < abs(earlier_step) / 2 and low < best + vertex < high:
+            cramped = min(best + vertex - low, high - best - vertex) < 2 * least
+            earlier_step, step = step, np.copysign(least, middle - best) if cramped else vertex
+        else:
+            earlier_step = (low if best >= middle else high) - best
+            step = GOLDEN * earlier_step
+        trial = best + np.copysign(max(abs(step), least), step)
+    _gcv(first, values, y, gram, rough, target, scale * 256 ** (3 * best - 1), coefficients)
+    out, splines, interval = np.zeros(len(wanted)), np.zeros(4), 0
+    for i in range(len(wanted)):
+        while wanted[i] >= knots[interval + 4]:
+            interval += 1
+        _splines(wanted[i], knots, interval, 0, splines)
+        for a in range(4):
+            out[i] += splines[a] * coefficients[interval + a]
+    return out
 
 
 @kernel
@@ -79,7 +120,7 @@ def _system(
     return first, values, gram, rough, target
 
 
-@kernel
+@inlined
 def _splines(x: float, knots: FloatArray, interval: int, derivative: int, out: FloatArray) -> None:
     """A derivative of the four cubic B-splines over `interval` at x, by the Cox-de Boor recursion."""
     out[0] = 1.0

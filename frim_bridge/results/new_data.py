@@ -21,6 +21,9 @@ def new_model(record: Record, data: Any) -> Model:
     """The new visits with the fit's population. Bad data raises a `DataError`."""
     known = record.model.curves
     names, family = known.names, get_family(record.model.family)
+    if isinstance(data, Curves) and data.names.response == "y":
+        # The response of a matrix is always called y.
+        data = replace(data, names=replace(data.names, response=names.response))
     curves = response_curves(record.formula, data, names.subject, names.visit, names.domain, family)
     design = extend_design(record.formula, record.covariates, curves)
     inside = record.within_domain(curves.locations, f"Column {names.domain!r}")
