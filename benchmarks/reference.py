@@ -28,7 +28,7 @@ from frim_bridge.scores.stage import sample_scores
 from frim_bridge.scores.stan import sample_plain
 from frim_bridge.validation.answers import chosen_draws
 
-SUBJECTS, VISITS = 100, 10
+SUBJECTS, VISITS = 40, 5
 #: Stan's runs are short, since they take minutes even so. The native one has the default 2,000 draws.
 STAN_SAMPLING = fb.Sampling(draws=500, warmup=200, chains=2)
 
@@ -97,7 +97,7 @@ def pipelines(family: str, engine: str) -> None:
 
 def mfpca() -> None:
     for missing in (0, 0.25):
-        curves = fb.simulate(1000, VISITS, case=2, missing=missing, seed=1).curves
+        curves = fb.simulate(1000, 10, case=2, missing=missing, seed=1).curves
         native, refund = (
             min(timed(partial(fb.mfpca_face, curves.values, curves.subject, engine=engine))[0] for _ in range(2))
             for engine in ("native", "refund")

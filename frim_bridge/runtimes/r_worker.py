@@ -47,6 +47,15 @@ def from_r(value: Any) -> Any:
 
 
 @cache
+def start() -> Any:
+    """Start R and define the guard, once: each `initr` runs an Rscript, even when R is up."""
+    from rpy2 import rinterface as r
+
+    r.initr()
+    return r.evalr(GUARD)
+
+
+@cache
 def load(script: str) -> Any:
     from rpy2 import rinterface as r
 
@@ -58,9 +67,9 @@ def load(script: str) -> Any:
 def answer(script: str, function: str, arguments: dict[str, Any]) -> tuple[Any, list[str], str | None]:
     from rpy2 import rinterface as r
 
-    r.initr()
+    guard = start()
     values = r.baseenv["list"](**{name: to_r(value) for name, value in arguments.items()})
-    result, warnings = r.evalr(GUARD)(load(script)[function], values)
+    result, warnings = guard(load(script)[function], values)
     if result.typeof == r.RTYPES.STRSXP:
         return None, list(warnings), result[0]
     return dict(zip(result.do_slot("names"), map(from_r, result), strict=True)), list(warnings), None
