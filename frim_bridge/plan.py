@@ -102,7 +102,7 @@ class Plan:
         per_visit = 3e-5 if gaussian else 1e-4 * (2 + len(self.design.terms))
         incomplete = int(np.isnan(curves.values).any(axis=1).sum()) if curves.regular else curves.n_visits
         size = sum(self.likely_components)
-        gradient = 3e-7 * size**2 * (incomplete + size) if gaussian else 6e-8 * curves.values.size
+        gradient = 8e-8 * size**2 * (incomplete + size) if gaussian else 6e-8 * curves.values.size
         iterations = self.sampling.draws + self.sampling.chains * self.sampling.warmup_or(200)
         return {
             "local": len(self.bins.centers) * (0.05 + per_visit * curves.n_visits) / workers,

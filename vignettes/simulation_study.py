@@ -80,7 +80,8 @@ for band in ("pointwise", "simultaneous"):
 # ## 100 subjects: the spread over draws of the scores
 #
 # The paper keeps one draw of the scores through all its replicates. With 100 subjects, coverage depends on that
-# draw, since the scores' chance mean leaks into the coefficient function. Here are eight draws for each design.
+# draw, since the scores' chance mean leaks into the coefficient function. Here are eight draws for each design,
+# under the paper's method.
 
 # %%
 draws = results("fixed-scores").query("interval == 'total' and band == 'pointwise'")
@@ -91,12 +92,13 @@ show(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"])
 # ## The paper's boxplots
 #
 # Binary data, case 2, with the scores fixed. At each point, a box shows the spread over subjects of the coverage
-# of their visits' total random effects. These come from a few replicates each, run here.
+# of their visits' total random effects. These come from two replicates each, run here, so the boxes are wider
+# than those of the paper, which has 100.
 
 # %%
 boxes = []
 for subjects in (20,) if SMALL else (100, 500, 1000):
-    for seed in range(1 if SMALL else 3):
+    for seed in range(1 if SMALL else 2):
         simulation = fb.simulate(subjects, 3 if SMALL else 10, family="binomial", case=2, seed=seed, score_seed=1)
         for method in ("paper", "calibrated"):
             options = {
