@@ -41,10 +41,6 @@ class Family(ABC):
         """Draw outcomes. Only the Gaussian family uses `noise_sd`."""
 
     @abstractmethod
-    def errors(self, mean: FloatArray, noise_sd: float, count: int, rng: np.random.Generator) -> FloatArray:
-        """(points, count) draws of an outcome less its `mean`."""
-
-    @abstractmethod
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         """Mark the values that the family cannot produce, by kind of fault. NaN is no fault."""
 
@@ -79,9 +75,6 @@ class Gaussian(Family):
     def sample(self, eta: FloatArray, noise_sd: FloatArray | float, rng: np.random.Generator) -> FloatArray:
         return eta + noise_sd * rng.standard_normal(eta.shape)
 
-    def errors(self, mean: FloatArray, noise_sd: float, count: int, rng: np.random.Generator) -> FloatArray:
-        return noise_sd * rng.standard_normal((len(mean), count))
-
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {}
 
@@ -107,9 +100,6 @@ class Binomial(Family):
     def sample(self, eta: FloatArray, noise_sd: FloatArray | float, rng: np.random.Generator) -> FloatArray:
         return (rng.random(eta.shape) < self.mean(eta)).astype(float)
 
-    def errors(self, mean: FloatArray, noise_sd: float, count: int, rng: np.random.Generator) -> FloatArray:
-        return (rng.random((len(mean), count)) < mean[:, None]) - mean[:, None]
-
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {"values other than 0 and 1": (y != 0) & (y != 1) & ~np.isnan(y)}
 
@@ -134,9 +124,6 @@ class Poisson(Family):
 
     def sample(self, eta: FloatArray, noise_sd: FloatArray | float, rng: np.random.Generator) -> FloatArray:
         return np.asarray(rng.poisson(self.mean(eta)), dtype=float)
-
-    def errors(self, mean: FloatArray, noise_sd: float, count: int, rng: np.random.Generator) -> FloatArray:
-        return rng.poisson(mean[:, None], (len(mean), count)) - mean[:, None]
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {"negative values": y < 0, "fractional values": y > np.floor(y)}

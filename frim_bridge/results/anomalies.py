@@ -116,7 +116,7 @@ def pooled_band(record: Record, visit: NewVisit, alpha: float, points: FloatArra
 def visit_effect(record: Record, visit: NewVisit, points: FloatArray) -> FloatArray:
     """The posterior mean of the new visit's level-two curve."""
     columns = record.model.population.columns("visit")
-    return np.asarray(record.model.population.at(points)[:, columns] @ visit.fit()[0][columns])
+    return np.asarray(record.model.population.at(points)[:, columns] @ visit.scores()[columns])
 
 
 def _outside_band(record: Record, visit: NewVisit, alpha: float) -> FloatArray:

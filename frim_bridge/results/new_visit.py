@@ -41,8 +41,8 @@ class NewVisit:
             self, s=self.s[kept], y=self.y[kept], expected=self.expected[kept], functions=self.functions[kept]
         )
 
-    def fit(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
-        """The scores' posterior mean less the prior's, their covariance, and each point's mean and variance function.
+    def scores(self) -> FloatArray:
+        """The scores' posterior mean less the prior's.
 
         Exact for a Gaussian outcome; for the others, the variational approximation.
         """
@@ -52,13 +52,11 @@ class NewVisit:
             covariance = np.linalg.inv(self.precision + f.T * weight @ f / self.dispersion)
             scores = covariance @ (f.T @ (self.y - mean + weight * (eta - self.expected))) / self.dispersion
             change = self.expected + f @ scores - eta
-            if self.family.name == "gaussian":
-                return scores, covariance, eta + change, weight
             eta = eta + np.clip(change, -LONGEST_STEP, LONGEST_STEP) * (1 if step < 10 else 0.5)
             variance = np.sum(f @ covariance * f, axis=1)
-            if np.abs(change).max() < 1e-3:
+            if self.family.name == "gaussian" or np.abs(change).max() < 1e-3:
                 break
-        return scores, covariance, *self.family.expected(eta, variance)
+        return np.asarray(scores)
 
 
 def new_visits(record: Record, new: Model, trained: bool = False) -> Iterator[NewVisit]:

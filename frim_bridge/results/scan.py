@@ -11,9 +11,11 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.results.new_visit import NewVisit
+from frim_bridge.scores.evidence import LONGEST_STEP
 
 #: Enough ordinary visits are simulated for this many to be flagged, within these limits.
 EXPECTED_FLAGS, FEWEST_SIMULATIONS, MOST_SIMULATIONS = 40, 500, 20_000
+NEWTON_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,35 +45,47 @@ def _spans(points: int) -> IntArray:
 
 
 def scan(visit: NewVisit, alpha: float) -> Scan:
-    """Compare the visit with simulated ordinary ones, whose fits are linearised about its own."""
-    scores, covariance, mean, weight = visit.fit()
-    rng, f = np.random.default_rng(visit.seed), visit.functions
+    """Compare the visit with simulated ordinary ones."""
+    rng, family, f = np.random.default_rng(visit.seed), visit.family, visit.functions
     count = int(np.clip(EXPECTED_FLAGS / alpha, FEWEST_SIMULATIONS, MOST_SIMULATIONS))
-    errors = visit.family.errors(mean, np.sqrt(visit.dispersion), count, rng)
-    # About the true mean, which the linearisation takes as known, outcomes vary less than about its estimate.
-    errors *= np.sqrt(weight / np.maximum(visit.family.variance(mean), 1e-300))[:, None]
-    true = np.linalg.solve(np.linalg.cholesky(visit.precision).T, rng.standard_normal((len(scores), count)))
     stretch = visit.stretch[np.arange(count) % len(visit.stretch)].T
-    true, errors = true * stretch[:-1], errors * stretch[-1]
-    mistakes = covariance @ (f.T @ errors / visit.dispersion - visit.precision @ true)
+    true = np.linalg.solve(np.linalg.cholesky(visit.precision).T, rng.standard_normal((f.shape[1], count)))
+    eta = visit.expected[:, None] + f @ (true * stretch[:-1])
     # The first column is the visit itself. Treating all columns alike is what makes the test hold its level.
-    curves = f @ np.column_stack([scores, true + mistakes])
-    curves /= _size(curves)
-    residuals = np.column_stack([visit.y - mean, errors - weight[:, None] * (f @ mistakes)])
-    spans = _spans(len(mean))
-    sums = _window_sums((residuals / np.sqrt(visit.dispersion)).astype(np.float32), spans)
-    windows = sums / _size(sums)
-    if visit.family.name != "gaussian":
+    y = np.column_stack([visit.y, family.sample(eta, np.sqrt(visit.dispersion) * stretch[-1], rng)])
+    curves = _fit_columns(visit, y)
+    mean, spans = family.mean(visit.expected[:, None] + curves), _spans(len(y))
+    windows = _window_sums(((y - mean) / np.sqrt(visit.dispersion)).astype(np.float32), spans)
+    if family.name != "gaussian":
+        weight = family.variance(mean)
+        variance = np.maximum(_window_sums(weight, spans), 1e-6)
+        third = _window_sums(weight * (1 - 2 * mean), spans) if family.name == "binomial" else variance
         # Sums of rare events are skewed, and would set the critical value for all other windows (Bernstein's bound).
-        third = weight * (1 - 2 * mean if visit.family.name == "binomial" else 1)
-        skew = _window_sums(third, spans) / np.maximum(_window_sums(weight, spans), 1e-9) ** 2 / 3
-        windows /= np.sqrt(1 + np.maximum(sums * skew[:, None].astype(np.float32), 0))
+        windows = windows / np.sqrt(variance + np.maximum(windows * third / variance, 0) / 3)
+        windows[:, 1:] *= stretch[-1]
+    curves, windows = curves / _size(curves), windows / _size(windows)
     extremes = -np.array([np.abs(curves).max(axis=0), np.abs(windows).max(axis=0)])
     order = np.argsort(extremes, axis=1)
     best_rank = np.sort(np.argsort(order, axis=1).min(axis=0))
     cut = max(best_rank[int(alpha * (count + 1))], 1)
     critical = np.maximum(-extremes[[0, 1], order[:, cut]], 1e-30)
     return Scan(curves[:, 0] / critical[0], windows[:, 0] / critical[1], spans)
+
+
+def _fit_columns(visit: NewVisit, y: FloatArray) -> FloatArray:
+    """Each column's fitted curve less the expected one, by Newton's method. A rough fit costs power, not level."""
+    f, family, expected = visit.functions, visit.family, visit.expected[:, None]
+    if family.name == "gaussian":
+        return np.asarray(f @ np.linalg.solve(visit.dispersion * visit.precision + f.T @ f, f.T) @ (y - expected))
+    products, eta = (f[:, :, None] * f[:, None, :]).reshape(len(f), -1), family.start(y)
+    for _ in range(NEWTON_STEPS):
+        mean = family.mean(eta)
+        weight = family.variance(mean)
+        precisions = (weight.T @ products).reshape(-1, *visit.precision.shape) + visit.precision
+        pulls = (y - mean + weight * (eta - expected)).T @ f
+        curves = f @ np.linalg.solve(precisions, pulls[:, :, None])[:, :, 0].T
+        eta = np.minimum(expected + curves, eta + 2 * LONGEST_STEP) if family.name == "poisson" else expected + curves
+    return np.asarray(eta - expected)
 
 
 def _size(values: FloatArray) -> FloatArray:
