@@ -9,7 +9,7 @@ import subprocess
 import sys
 from importlib import invalidate_caches, util
 
-from frim_bridge.runtimes import r
+from frim_bridge.runtimes import r, stan
 from frim_bridge.runtimes.engines import why_missing
 
 #: R with lme4 and mgcv, and what rpy2 is compiled against.
@@ -65,9 +65,11 @@ def main():
         if r.find_rscript():
             pip(r.rpy2_requirement())
         r.forget_probes()
-    for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", "cmdstanpy>=1.3")):
+    for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", stan.CMDSTANPY)):
         if util.find_spec(module) is None:
             pip(requirement)
+    if stan.needs_older_cmdstanpy():
+        pip(stan.OLDER_CMDSTANPY)
     for tool in ("lme4", "mgcv", "stanli", "refund", "cmdstan"):
         reason = why_missing(tool)
         print(f"{tool}: " + (f"its live tests will skip. {reason}" if reason else "ready"))

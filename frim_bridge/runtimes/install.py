@@ -5,7 +5,7 @@ import sys
 import urllib.error
 import urllib.request
 from collections.abc import Callable
-from importlib import invalidate_caches, metadata
+from importlib import invalidate_caches, util
 
 from frim_bridge.errors import EngineError
 from frim_bridge.runtimes import r, stan
@@ -36,14 +36,14 @@ def install_r_package(package: str, mirror: str | None, say: Say) -> None:
 
 
 def install_cmdstan(say: Say) -> None:
-    """Install CmdStan with cmdstanpy's installer."""
+    """Install CmdStan with cmdstanpy's installer; or, where there is one, the cmdstanpy that runs it."""
+    if util.find_spec("cmdstanpy") is None:
+        _pip(stan.CMDSTANPY, say)
+    if stan.needs_older_cmdstanpy():
+        _pip(stan.OLDER_CMDSTANPY, say)
     if stan.why_missing("cmdstan") is None:
         return
     _require_online(CMDSTAN_RELEASES, "CmdStan", "stanli runs the same programs: `pip install stanli`.")
-    try:
-        metadata.version("cmdstanpy")
-    except metadata.PackageNotFoundError:
-        _pip("cmdstanpy>=1.3", say)
     import cmdstanpy
 
     say("Downloading and building CmdStan. This takes about ten minutes.")
@@ -70,11 +70,12 @@ def _pip(requirement: str, say: Say) -> None:
     say(f"Installing {requirement} with pip.")
     _run(
         [sys.executable, "-m", "pip", "install", "--retries=1", f"--timeout={PROBE_SECONDS}", requirement],
-        f"pip install {requirement}",
+        f"pip install '{requirement}'",
+        "Is this machine offline?",
     )
     invalidate_caches()
 
 
-def _run(command: list[str], what: str) -> None:
+def _run(command: list[str], what: str, hint: str = "") -> None:
     if subprocess.run(command).returncode:
-        raise EngineError(f"{what} failed; its messages are above.")
+        raise EngineError(f"{what} failed; its messages are above. {hint}".strip())

@@ -23,6 +23,8 @@ from frim_bridge.runtimes.programs import program_path
 
 logger = logging.getLogger("frim_bridge")
 
+CMDSTANPY, OLDER_CMDSTANPY = "cmdstanpy>=1.3", "cmdstanpy>=1.3,<2"
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -48,7 +50,7 @@ def why_missing(engine: str) -> str | None:
     if engine == "stanli":
         return None if util.find_spec("stanli") else "stanli is not installed. Run `pip install stanli`."
     if util.find_spec("cmdstanpy") is None:
-        return "cmdstanpy is not installed. Run `pip install 'frim-bridge[stan]'`, then `frim setup`."
+        return "cmdstanpy is not installed. Run `frim setup`."
     import cmdstanpy
 
     cmdstan.silence()
@@ -56,9 +58,25 @@ def why_missing(engine: str) -> str | None:
         cmdstanpy.cmdstan_path()
     except ValueError:
         return "CmdStan was not found. Run `frim setup`, or set CMDSTAN to its folder."
+    if needs_older_cmdstanpy():
+        return (
+            f"cmdstanpy 2 cannot run CmdStan {versions(engine)['cmdstan']}. "
+            f"Run `pip install '{OLDER_CMDSTANPY}'`, or install CmdStan 2.37 or later."
+        )
     if not any(shutil.which(name) for name in (os.environ.get("MAKE", "make"), "mingw32-make")):
         return "CmdStan needs make and a C++ compiler (Debian and Ubuntu: `sudo apt-get install build-essential`)."
     return None
+
+
+def needs_older_cmdstanpy() -> bool:
+    """Whether the CmdStan here is one that the installed cmdstanpy would compile with, and then refuse to run."""
+    if util.find_spec("cmdstanpy") is None or int(metadata.version("cmdstanpy").split(".")[0]) < 2:
+        return False
+    import cmdstanpy
+
+    cmdstan.silence()
+    version = cmdstanpy.cmdstan_version()
+    return version is not None and tuple(version) < (2, 37)
 
 
 def versions(engine: str) -> dict[str, str]:

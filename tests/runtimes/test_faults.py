@@ -77,6 +77,21 @@ def test_auto_says_when_it_will_be_slow():
         make_plan("y ~ 1", curves, family="binomial").warn_if_slow("auto")
 
 
+@pytest.mark.parametrize(
+    ("library", "program", "works"), [("2.0.0", (2, 35), False), ("2.0.0", (2, 37), True), ("1.3.0", (2, 35), True)]
+)
+def test_auto_passes_over_a_cmdstan_too_old_for_cmdstanpy(monkeypatch, library, program, works):
+    """Only the versions are mocked, and nothing is run."""
+    cmdstanpy = pytest.importorskip("cmdstanpy")
+    monkeypatch.setattr(stan.metadata, "version", lambda name: library)
+    monkeypatch.setattr(cmdstanpy, "cmdstan_path", str)
+    monkeypatch.setattr(cmdstanpy, "cmdstan_version", lambda: program)
+    assert (engines.resolve_stage("scores", "auto") == "cmdstan") == works
+    if not works:
+        with pytest.raises(fb.EngineError, match=r"CmdStan 2\.35.*pip install 'cmdstanpy>=1\.3,<2'"):
+            engines.resolve_stage("scores", "cmdstan")
+
+
 def test_concurrent_builds_compile_once(tmp_path, monkeypatch):
     """cmdstanpy is mocked here: this is about our cache, and a real build takes a minute."""
     cmdstanpy, builds = pytest.importorskip("cmdstanpy"), []
@@ -144,6 +159,7 @@ def test_ctrl_c_stops_the_workers_and_leaves_no_output(tmp_path, engine, cue):
 
 
 def test_setup_offline_fails_clearly(tmp_path):
+    pytest.importorskip("cmdstanpy")
     # Every request goes to a proxy on a closed port of this machine.
     offline = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     offline |= {
