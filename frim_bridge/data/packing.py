@@ -31,6 +31,7 @@ def pack_rows(
     visit: IntArray, points: FloatArray, y: FloatArray, share_grid: bool = True
 ) -> tuple[FloatArray, FloatArray, IntArray]:
     """Lay observations out as `Curves.values` and `Curves.locations`; also give the rows that repeat a place."""
+    values: FloatArray
     grid, visits = pd.Index(np.sort(pd.unique(points))), int(visit.max()) + 1
     if share_grid and len(y) >= SHARED_GRID_FILL * visits * len(grid):
         require_memory(9.0 * visits * len(grid), "Holding these curves", "Thin the points.")
