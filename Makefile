@@ -9,7 +9,7 @@ demo: $(VENV)/installed
 	$(BIN)/frim demo --out frim-demo --overwrite
 
 test: test-environment
-	$(BIN)/python -m pytest $(TESTS)
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
