@@ -4,7 +4,7 @@
 # Coverage of 95% intervals in the paper's four tables: its published figure, our `paper` method, and our
 # `calibrated` method. Scores are drawn afresh in each replicate. Brackets hold the Monte Carlo error.
 #
-# The tables summarise the journals in `study/`. [docs/coverage.md](../docs/coverage.md) has the commands that made
+# The tables come from the results in `study/`. [docs/coverage.md](../docs/coverage.md) has the commands that made
 # them, and sets the results against the targets.
 
 # %%
@@ -16,18 +16,18 @@ from display import SMALL, show
 
 import frim_bridge as fb
 from frim_bridge.validation.designs import TABLES, Cell
-from frim_bridge.validation.study import read_journal, summarize
+from frim_bridge.validation.study import study_sampling
 
 folder = Path(globals().get("__file__", "here")).resolve().parent / "study"
 
 
 def results(*names: str) -> pd.DataFrame:
-    table = summarize([entry for name in names for entry in read_journal(folder / name / "journal.jsonl")])
+    table = pd.concat([pd.read_csv(folder / name / "coverage.csv") for name in names], ignore_index=True)
     table["fit"] = table["method"] + table["components"].map({"true": "", "default": ", default"})
     return table.assign(text=table["coverage"].map("{:.3f}".format) + table["mc_error"].map(" ({:.3f})".format))
 
 
-study = results("small", "gaussian", "binomial")
+study = results("small-gaussian", "small-binomial", "gaussian", "binomial")
 pointwise = study[study["band"] == "pointwise"]
 
 # %% [markdown]
@@ -37,22 +37,19 @@ pointwise = study[study["band"] == "pointwise"]
 # numbers of components, and `calibrated, default` chooses them itself.
 
 # %%
-for varied, values in TABLES.items():
-    fixed = {name: getattr(Cell(), name) for name in TABLES if name != varied}
-    rows = pointwise[pointwise["published"].notna() & pointwise[varied].astype(str).isin(map(str, values))]
-    rows = rows[(rows[list(fixed)].astype(str) == pd.Series(fixed, dtype=object).astype(str)).all(axis=1)]
-    rows = rows.astype({varied: type(values[0])})
+for varied in TABLES:
+    others = {name: getattr(Cell(), name) for name in TABLES if name != varied}
+    rows = pointwise.dropna(subset="published")
+    rows = rows[(rows[list(others)] == pd.Series(others)).all(axis=1) & (rows[varied] > 0)]
+    rows = rows.assign(published=rows["published"].map("{:.3f}".format))
+    table = rows.pivot(index=["family", "case", varied, "replicates", "published"], columns="fit", values="text")
     print(f"\nBy {varied}")
-    show(
-        rows.pivot(
-            index=["family", "case", varied, "replicates", "published"], columns="fit", values="text"
-        ).reset_index()
-    )
+    show(table[["paper", "calibrated", "calibrated, default"]].reset_index().astype({varied: str}))
 
 # %% [markdown]
 # ## The intervals that the paper does not evaluate
 #
-# Each point is one of the 40 designs.
+# Each point is one of the 40 designs. A replicate has only one coefficient function, so those points scatter widely.
 
 # %%
 shown = study[study["interval"] != "gaps"].assign(subjects=lambda t: pd.Categorical(t["subjects"]))
@@ -92,21 +89,17 @@ show(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"])
 # ## The paper's boxplots
 #
 # Binary data, case 2, with the scores fixed. At each point, a box shows the spread over subjects of the coverage
-# of their visits' total random effects. These come from two replicates each, run here, so the boxes are wider
-# than those of the paper, which has 100.
+# of their visits' total random effects. These come from six replicates each, run here, so the boxes are wider
+# than those of the paper, which has 100. The calibrated 95% is an average over draws of the scores: for one draw of
+# 100 subjects it can fall short at some points.
 
 # %%
 boxes = []
 for subjects in (20,) if SMALL else (100, 500, 1000):
-    for seed in range(1 if SMALL else 2):
+    for seed in range(1 if SMALL else 6):
         simulation = fb.simulate(subjects, 3 if SMALL else 10, family="binomial", case=2, seed=seed, score_seed=1)
         for method in ("paper", "calibrated"):
-            options = {
-                "components": (4, 4),
-                "sampling": fb.Sampling(200, 30, 1),
-                "engine": "native",
-                "seed": seed,
-            }
+            options = {"components": (4, 4), "sampling": study_sampling(400), "engine": "native", "seed": seed}
             fit = fb.frim("y ~ 1", simulation.curves, family="binomial", bins=fb.Bins(0.05), method=method, **options)
             at = simulation.curves.grid[[0, *range(9, 100, 10)]]
             bands = fit.random_effects(subjects=range(1, min(subjects, 100) + 1), at=at).merge(simulation.truth(at=at))
