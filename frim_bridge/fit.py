@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from frim_bridge.choices import Band, Level, PlotKind, Rule, Scale
 from frim_bridge.data.columns import Labels, Table
 from frim_bridge.data.curves import Curves
-from frim_bridge.errors import DataError, as_path, require_workers
-from frim_bridge.model.prepare import as_transformed, copied
+from frim_bridge.errors import DataError, as_path, require_choice, require_workers
+from frim_bridge.model.families import PartName
+from frim_bridge.model.prepare import copied
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
-from frim_bridge.posterior.bands import bands
+from frim_bridge.posterior.bands import band_tables
 from frim_bridge.posterior.draws import draws_array, impute
-from frim_bridge.posterior.record import Record
+from frim_bridge.posterior.record import Record, TwoParts, by_part
 from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.runtimes.parallel import one_blas_thread
@@ -57,17 +58,62 @@ class Fit:
     @property
     def curves(self) -> Curves:
         """A copy of the data that the fit holds. A transformed response is named for that, as in "log1p(y)"."""
-        return copied(as_transformed(self._record.model.curves, self._record.formula))
+        return copied(self._record.named_curves)
 
     @property
     def components(self) -> tuple[int, ...]:
-        """The number of components of each random term: the subject's first, and the visit's last."""
-        return self._record.model.population.components
+        """The number of components of each random term: the subject's first, and the visit's last.
+
+        A hurdle model has those of its presence, and then those of its amount.
+        """
+        records = self._record.parts.values() or [self._record]
+        return tuple(count for record in records for count in record.model.population.components)
+
+    @property
+    def shape(self) -> float | None:
+        """The estimated shape of a negative binomial or gamma outcome, or of a hurdle model's amount; else None."""
+        return self._record.parts.get("amount", self._record).model.family.shape
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The sentences of the warning that fitting gave."""
         return self._record.notes
+
+    def part(self, name: PartName) -> "Fit":
+        """One part of a hurdle model, as a fit of its own.
+
+        The whole fit has the combined outcome on the response and observation scales. Its other tables have the rows
+        of both parts, under a column `part`.
+
+        Parameters
+        ----------
+        name : {"presence", "amount"}
+            Whether the outcome is above 0, on the logit scale; or how much it then is, on the log scale. A lognormal
+            amount is a Gaussian fit of the log, on every scale.
+
+        Returns
+        -------
+        Fit
+            Its scores still learn from the other part's data, and its draws are joint with the other's.
+        """
+        require_choice("name", name, PartName)
+        return Fit(self._two_parts().record(name), self.n_jobs)
+
+    def part_correlation(self, at: ArrayLike | None = None) -> pd.DataFrame:
+        """How a hurdle model's two random curves go together, at each level and location. It is a point estimate.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            Locations anywhere in the domain; by default every grid point, missing ones too.
+
+        Returns
+        -------
+        DataFrame
+            Columns: level, term, s, correlation. It is 0 where the data show none. A visit's is that of its components,
+            without any remainder.
+        """
+        return tables.part_correlation(self._two_parts(), at)
 
     def random_effects(
         self,
@@ -117,7 +163,8 @@ class Fit:
         Parameters
         ----------
         scale : {"link", "response", "observation"}, default "link"
-            The linear predictor, the outcome's mean, or a new observation.
+            The linear predictor, the outcome's mean, or a new observation. Each includes any offset. The mean of a
+            binomial count is that of one trial, and a new one has the point's own number of trials.
         prob : float, default 0.95
             The probability that a band holds.
         band : {"pointwise", "simultaneous"}, default "pointwise"
@@ -288,7 +335,7 @@ class Fit:
             Columns: term, s, mean, sd, lower, upper.
         """
         with one_blas_thread():
-            return tables.fixed_effects(self._record, prob, band, at)
+            return by_part(self._record, lambda record: tables.fixed_effects(record, prob, band, at))
 
     def local_estimates(self) -> pd.DataFrame:
         """Each bin's GLMM.
@@ -299,7 +346,7 @@ class Fit:
             Columns: center, term, estimate, singular, converged, subject_sd, visit_sd, noise_sd. Further random
             effects add theirs, as in session_sd, subject_sd[x] and subject_cor[Intercept, x].
         """
-        return tables.local_estimates(self._record)
+        return by_part(self._record, tables.local_estimates)
 
     def eigenfunctions(self, at: ArrayLike | None = None) -> pd.DataFrame:
         """The eigenfunctions and eigenvalues of each level.
@@ -315,7 +362,7 @@ class Fit:
             Columns: level, component, s, value, eigenvalue, share (of the variance kept at that level). With slopes,
             a component has a function for each effect of its term, which the column `term` names.
         """
-        return tables.eigenfunctions(self._record, at)
+        return by_part(self._record, lambda record: tables.eigenfunctions(record, at))
 
     def scores(self, prob: float = 0.95, subjects: Labels | None = None) -> pd.DataFrame:
         """The scores, given the eigenfunctions.
@@ -332,7 +379,7 @@ class Fit:
         DataFrame
             Columns: level, subject, any middle levels, visit, component, mean, sd, lower, upper.
         """
-        return tables.scores(self._record, prob, self._record.find_subjects(subjects))
+        return by_part(self._record, lambda record: tables.scores(record, prob, record.find_subjects(subjects)))
 
     def summary(self) -> str:
         """The fit in a few lines. Warns if the residuals show that the bands are too narrow.
@@ -362,7 +409,7 @@ class Fit:
         """
         from frim_bridge.posterior.diagnostics import diagnostics
 
-        return diagnostics(self._record, scores)
+        return by_part(self._record, lambda record: diagnostics(record, scores))
 
     def to_arviz(self, subjects: Labels | None = None) -> "InferenceData":
         """The draws of the SDs and the scores.
@@ -482,6 +529,11 @@ class Fit:
 
         return save(self._record, as_path(path))
 
+    def _two_parts(self) -> TwoParts:
+        if self._record.hurdle is None:
+            raise DataError(f'family="{self._record.outcome.name}" has one part. Only the hurdle families have two.')
+        return self._record.hurdle
+
     def _request(self, level: str, scale: Scale, prob: float, band: Band, at: ArrayLike | None) -> Request:
         return Request(level, scale, prob, band, None if at is None else self._record.points(at))
 
@@ -490,8 +542,7 @@ class Fit:
         return replace(self._request(level, "link", prob, band, at), term=term)
 
     def _pieces(self, request: Request, subjects: Labels | None) -> Iterator[pd.DataFrame]:
-        codes = self._record.find_subjects(subjects)
-        return (piece.to_frame() for piece in bands(self._record, request, codes, self.n_jobs))
+        return band_tables(self._record, request, self._record.find_subjects(subjects), self.n_jobs)
 
     def _table(self, request: Request, subjects: Labels | None) -> pd.DataFrame:
         curves, codes = self._record.model.curves, self._record.find_subjects(subjects)
@@ -509,7 +560,7 @@ class Fit:
     def __repr__(self) -> str:
         record, curves = self._record, self._record.model.curves
         return (
-            f"Fit({record.formula.text!r}, {record.model.family.name}, {record.method}: {curves.n_subjects} subjects, "
+            f"Fit({record.formula.text!r}, {record.family_label}, {record.method}: {curves.n_subjects} subjects, "
             f"{curves.n_visits} visits, {' + '.join(map(str, self.components))} components)"
         )
 

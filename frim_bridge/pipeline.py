@@ -8,22 +8,23 @@ import numpy as np
 from frim_bridge.choices import EngineChoice, Method, Residuals
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
-from frim_bridge.data.oddities import oddities
 from frim_bridge.data.visits import VisitColumns
 from frim_bridge.errors import FrimWarning
 from frim_bridge.fit import Fit
 from frim_bridge.model.covariates import Covariates
-from frim_bridge.model.families import FamilyName
+from frim_bridge.model.families import FamilyName, Hurdle
 from frim_bridge.model.population import Model, Spread
-from frim_bridge.plan import Plan, make_plan
+from frim_bridge.plan import Plan, make_plans
 from frim_bridge.posterior.gap_check import check_gaps
-from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, new_streams
+from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
+from frim_bridge.stages.correlation import estimate_correlation
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.decompose.stage import ComponentsLike, decompose
+from frim_bridge.stages.family_shape import settle_shape
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.local.missing_slopes import slope_notes
 from frim_bridge.stages.local.result import LocalFits
@@ -49,22 +50,26 @@ def frim(
     seed: int | None = None,
     n_jobs: int = -1,
 ) -> Fit:
-    """Fit g(E y) = X beta(s) + a_subject(s) + b_visit(s), with credible intervals for every curve.
+    """Fit g(E y) = offset + X beta(s) + a_subject(s) + b_visit(s), with credible intervals for every curve.
 
     Parameters
     ----------
     formula : str
         The response and the fixed effects, as in ``"log1p(counts) ~ age + sex"``. A covariate may vary along the curve.
         The random curves of subjects and of visits are always in the model. Slopes and levels between those two are
-        added in lme4's notation: ``(x | id)``, ``(x || id)``, ``(1 | id/session)``.
+        added in lme4's notation: ``(x | id)``, ``(x || id)``, ``(1 | id/session)``. As in R, there may be an
+        ``offset(log(minutes))``, and binomial counts are ``cbind(k, n - k) ~ ...``.
     data : DataFrame or Curves
         A long pandas or polars frame, with a row for each observation, or `Curves`.
     subject, domain : str, optional
         The frame's columns; by default "id" and "time".
     visit : str or sequence of str, optional
         The column that tells a subject's curves apart, by default "visit"; or several, as in ["session", "trial"].
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-        The outcome's distribution, with the identity, logit or log link. "binomial" takes 0 and 1.
+    family : str, default "gaussian"
+        The outcome's distribution: "gaussian"; "binomial", with the logit link; or "poisson", "negbinomial" or "gamma",
+        with the log link. "hurdle_negbinomial", "hurdle_gamma" and "hurdle_lognormal" have one model for whether the
+        outcome is above 0 and another for how much it then is. If the data contradict the family, a warning says so
+        before the long work.
     bins : Bins, optional
         The bins of the local GLMMs; by default 5% of the domain wide.
     components : sequence of int, int or float, default 0.99
@@ -105,7 +110,7 @@ def frim(
     >>> list(fit.random_effects("subject").columns)
     ['subject', 's', 'mean', 'sd', 'lower', 'upper']
     """
-    plan = make_plan(
+    plans = make_plans(
         formula,
         data,
         subject=subject,
@@ -121,10 +126,13 @@ def frim(
         seed=seed,
         n_jobs=n_jobs,
     )
-    plan.warn_if_slow(engine)
-    record = run_stages(plan)
-    if record.notes:
-        warnings.warn("\n".join(record.notes), FrimWarning, stacklevel=2)
+    if objections := plans[0].objections:
+        warnings.warn("\n".join(objections), FrimWarning, stacklevel=2)
+    for plan in plans:
+        plan.warn_if_slow(engine)
+    record = join_parts(plans[0], [run_stages(plan) for plan in plans])
+    if notes := [note for note in record.notes if note not in objections]:
+        warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
     return Fit(record, n_jobs)
 
 
@@ -140,6 +148,8 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
         if plan.method == "calibrated":
             calibration = calibrate(problem, plan.components, plan.residuals, plan.bins, plan.n_jobs)
             problem = replace(problem, model=calibration.model)
+        else:
+            problem = replace(problem, model=settle_shape(problem.model))
         posterior = sample_scores(problem, plan.engines.scores, plan.n_jobs)
     population = problem.model.population
     require_finite(population.coefficients, population.functions, np.exp(posterior.scales.flat()))
@@ -147,6 +157,15 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
         model, notes = check_gaps(problem.model, posterior.scales.pooled())
     record = _record(plan, local, decomposition, calibration, model, posterior)
     return replace(record, notes=record.notes + notes)
+
+
+def join_parts(plan: Plan, records: list[Record]) -> Record:
+    """The record of the whole outcome. A hurdle model's parts are fitted apart, and their scores then correlated."""
+    if not isinstance(plan.outcome, Hurdle):
+        return records[0]
+    with one_blas_thread():
+        correlation = estimate_correlation([own.model for own in records], [own.scales.mean() for own in records])
+    return TwoParts(plan.outcome, plan.data.values, (records[0], records[1]), correlation).record()
 
 
 def fit_bins(plan: Plan) -> LocalFits:
@@ -164,7 +183,8 @@ def score_problem(plan: Plan, decomposition: Decomposition) -> ScoreProblem:
     """The input of step 3 under the paper's method, and of the calibration."""
     model = Model(plan.curves, plan.design, plan.family, paper_population(decomposition, plan.design.random_terms)[0])
     plan.require_memory(model.population.components)
-    return ScoreProblem(model, outcome_unit(plan.curves, plan.family), plan.sampling, int(plan.seed))
+    unit = outcome_unit(plan.curves, plan.family, plan.design.known.offset)
+    return ScoreProblem(model, unit, plan.sampling, part_seed(int(plan.seed), plan.part))
 
 
 def _record(
@@ -177,7 +197,7 @@ def _record(
 ) -> Record:
     """What a fit keeps of its stages."""
     covariates = Covariates.of(plan.formula, plan.curves)
-    notes = (*oddities(plan.curves), *plan.formula.notes(), *covariates.notes(), *local.notes, *decomposition.notes)
+    notes = (*plan.objections, *plan.notes, *local.notes, *decomposition.notes)
     notes += tuple(slope_notes(local, plan.curves, plan.design))
     if calibration is None:
         population_draws, spread = None, Spread.single(paper_population(decomposition, plan.design.random_terms)[1])
@@ -197,7 +217,7 @@ def _record(
         posterior=posterior,
         population_draws=population_draws,
         coefficient_spread=spread,
-        streams=new_streams(int(plan.seed), plan.curves.n_subjects),
+        streams=new_streams(part_seed(int(plan.seed), plan.part), plan.curves.n_subjects),
         trained=np.ones(plan.curves.n_visits, dtype=bool),
         covariates=covariates.by_name(plan.formula),
         mfpca=MfpcaSummary(found, decomposition.explained),

@@ -13,16 +13,21 @@ from frim_bridge._version import __version__
 from frim_bridge.choices import EngineChoice, Method, Residuals
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.oddities import oddities
 from frim_bridge.data.visits import VisitColumns
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_workers
+from frim_bridge.model.covariates import Covariates
 from frim_bridge.model.design import Design
-from frim_bridge.model.families import Family, FamilyName, get_family
+from frim_bridge.model.families import PARTS, Family, FamilyName, Hurdle, PartName, get_family
+from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.model.formula import Formula
+from frim_bridge.model.parts import part_of, require_both_parts
 from frim_bridge.model.prepare import prepare
 from frim_bridge.runtimes.engines import STAGES, Engines, resolve, versions
 from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.runtimes.parallel import worker_count
 from frim_bridge.stages.decompose.stage import Components, ComponentsLike, check_components
+from frim_bridge.stages.family_shape import first_shape
 from frim_bridge.stages.local.bins import Binning, Bins, resolve_bins
 from frim_bridge.stages.scores.problem import Sampling
 
@@ -33,9 +38,17 @@ SLOW_SECONDS = 600
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The checked data and options of one fit, with every default filled in."""
+    """The checked data and options of one fit, with every default filled in.
+
+    data, outcome: the response and its family, as they were given. curves, family: what this plan fits, which for a
+    hurdle model is one `part`.
+    notes: sentences on the data and the formula. objections: on how the data contradict the family.
+    """
 
     formula: Formula
+    data: Curves
+    outcome: Family | Hurdle
+    part: PartName | None
     curves: Curves
     design: Design
     family: Family
@@ -47,6 +60,8 @@ class Plan:
     sampling: Sampling
     seed: int
     n_jobs: int
+    notes: tuple[str, ...]
+    objections: tuple[str, ...]
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, Method)
@@ -142,7 +157,7 @@ class Plan:
                 "subject": names.subject,
                 "visit": names.visit if isinstance(names.visit, str) else list(names.visit),
                 "domain": names.domain,
-                "family": self.family.name,
+                "family": self.outcome.name,
                 "method": self.method,
                 "residuals": self.residuals if self.method == "calibrated" else "independent",
                 "components": self.components if isinstance(self.components, float) else list(self.components),
@@ -150,12 +165,12 @@ class Plan:
                 "sampling": sampling,
             },
             "seed": int(self.seed),
-            "data_hash": self.curves.digest(),
+            "data_hash": self.data.digest(),
             "updates": [],
         }
 
 
-def make_plan(
+def make_plans(
     formula: str,
     data: Table | Curves,
     *,
@@ -171,22 +186,62 @@ def make_plan(
     sampling: Sampling | None = None,
     seed: int | None = None,
     n_jobs: int = -1,
-) -> Plan:
-    """Check the arguments of `frim()`. The data come first, since finding the engines may start R."""
+) -> list[Plan]:
+    """Check the arguments of `frim()`, and plan each part. The data come first, since finding engines may start R."""
     if not isinstance(bins, Bins | None):
         raise DataError(f"bins={bins!r} must be given as fb.Bins(width=...).")
-    distribution = get_family(family)
-    parsed, curves, design = prepare(formula, data, subject, visit, domain, distribution)
+    outcome = get_family(family)
+    parsed, curves, design = prepare(formula, data, subject, visit, domain, outcome)
     binning, counts = resolve_bins(bins or Bins(), curves), check_components(components, len(design.random_terms))
-    options = (
-        method,
-        residuals,
-        resolve(engine, len(design.random_terms.levels)),
-        sampling or Sampling(),
-        choose_seed(seed),
-        n_jobs,
-    )
-    return Plan(parsed, curves, design, distribution, binning, counts, *options)
+    notes = (*oddities(curves), *parsed.notes(), *Covariates.of(parsed, curves).notes(), *design.known.notes())
+    objections, seed, plans = tuple(outcome.objections(_neighbours(curves, design))), choose_seed(seed), []
+    for part, own_curves, own_design, own in _parts(outcome, curves, design):
+        plan = Plan(
+            formula=parsed,
+            data=curves,
+            outcome=outcome,
+            part=part,
+            curves=own_curves,
+            design=own_design,
+            family=first_shape(own, _neighbours(own_curves, own_design)),
+            bins=binning,
+            components=counts,
+            method=method,
+            residuals=residuals,
+            engines=engines_for(engine, own_design, own),
+            sampling=sampling or Sampling(),
+            seed=seed,
+            n_jobs=n_jobs,
+            notes=notes,
+            objections=objections,
+        )
+        plans.append(plan)
+    return plans
+
+
+def make_plan(formula: str, data: Table | Curves, **options: Any) -> Plan:
+    """The plan of a family that has one part."""
+    plan, *others = make_plans(formula, data, **options)
+    if others:
+        raise DataError(f'family="{plan.outcome.name}" has two parts, and this takes a family with one.')
+    return plan
+
+
+def engines_for(engine: EngineChoice | Engines, design: Design, family: Family) -> Engines:
+    return resolve(engine, len(design.random_terms.levels), None if family.lme4_family else family.name)
+
+
+def _parts(
+    outcome: Family | Hurdle, curves: Curves, design: Design
+) -> list[tuple[PartName | None, Curves, Design, Family]]:
+    if isinstance(outcome, Family):
+        return [(None, curves, design, outcome)]
+    require_both_parts(outcome, curves, design)
+    return [(part, *part_of(outcome, part, curves, design), outcome.family(part)) for part in PARTS]
+
+
+def _neighbours(curves: Curves, design: Design) -> Neighbours:
+    return Neighbours.of(curves.values, design.known.offset, design.known.trials)
 
 
 def choose_seed(seed: int | None) -> int:

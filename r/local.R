@@ -1,11 +1,12 @@
 # One bin's GLMM, from the count and the total of each row: a visit, or an observation if a covariate varies along it.
+# `known` is the offset, which a Gaussian outcome has had taken out. The `shape` of a family that has one is held.
 # Z has a column for each random effect. `term` says whose it is, and the same column of `groups` has the rows' groups.
 
 # lme4's default tolerances leave errors of about 2e-4 in the estimates.
 OPTIMISER <- list(rhobeg = 0.05, rhoend = 1e-8, maxfun = 1e5)
 
-fit_bin <- function(family, link, X, Z, term, groups, count, total, within) {
-  rows <- data.frame(y = total / count, total, count)
+fit_bin <- function(family, link, X, Z, term, groups, count, total, within, known, shape) {
+  rows <- data.frame(y = total / count, total, count, known)
   rows$X <- X
   for (k in unique(term)) {
     rows[[paste0("Z", k)]] <- Z[, term == k, drop = FALSE]
@@ -15,8 +16,10 @@ fit_bin <- function(family, link, X, Z, term, groups, count, total, within) {
   model <- function(fixed) stats::as.formula(paste(fixed, "+", random))
   found <- switch(family,
     gaussian = fit_gaussian(model("y ~ 0 + X"), rows, within),
-    binomial = fit_generalized(model("cbind(total, count - total) ~ 0 + X"), rows, binomial(link)),
-    poisson = fit_generalized(model("total ~ 0 + X + offset(log(count))"), rows, poisson(link)),
+    binomial = fit_generalized(model("cbind(total, count - total) ~ 0 + X + offset(known)"), rows, binomial(link)),
+    poisson = fit_generalized(model("total ~ 0 + X + offset(known + log(count))"), rows, poisson(link)),
+    negbinomial = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, MASS::negative.binomial(shape), count),
+    gamma = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, gamma_of_known_shape(link), shape * count),
     stop("local.R has no model for the family ", family)
   )
   describe(found$fit, rows, paste0("g", unique(term)), found$sigma, found$converged)
@@ -58,13 +61,23 @@ bobyqa_through_zero <- function(par, fn, lower, upper = Inf, control) {
   list(par = best$par, fval = best$fval, conv = best$ierr)
 }
 
-fit_generalized <- function(formula, rows, family) {
+# Under the name "Gamma", glmer would estimate the dispersion. Here the shape is in the weights, and the deviance is
+# all that is left of the log-likelihood.
+gamma_of_known_shape <- function(link) {
+  family <- stats::Gamma(link)
+  family$family <- "Gamma of known shape"
+  family$aic <- function(y, n, mu, wt, dev) dev
+  family
+}
+
+fit_generalized <- function(formula, rows, family, weight = 1) {
+  rows$weight <- weight
   attempt <- function(tolerance) {
     control <- lme4::glmerControl(
       optimizer = bobyqa_through_zero, optCtrl = OPTIMISER, calc.derivs = FALSE, tolPwrss = tolerance,
       check.conv.singular = "ignore", check.nobs.vs.nRE = "ignore", boundary.tol = 0
     )
-    lme4::glmer(formula, rows, family = family, control = control)
+    lme4::glmer(formula, rows, family = family, weights = weight, control = control)
   }
   fit <- tryCatch(attempt(1e-12), error = function(problem) {
     warning("glmer failed at tolPwrss = 1e-12 and was run at its default instead: ", conditionMessage(problem))

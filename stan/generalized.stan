@@ -1,7 +1,8 @@
-// The posterior of plain.stan for a binomial or Poisson outcome, in coordinates that make it nearly standard
+// The posterior of plain.stan for an outcome that is not Gaussian, in coordinates that make it nearly standard
 // normal. The maps come from a normal approximation, and change nothing but the speed of NUTS.
 functions {
   #include priors.stanfunctions
+  #include families.stanfunctions
 }
 data {
   #include observations.stan
@@ -16,6 +17,7 @@ data {
 }
 transformed data {
   int K = K1 + K2;
+  int binary = family == 1 && min(trials) == 1 && max(trials) == 1;
   vector[K] units = append_row(rep_vector(subjects, K1), rep_vector(visits, K2));
   matrix[N, K] rows_of = eigenfunctions[point];
   array[visits] int last = rep_array(0, visits);
@@ -45,12 +47,14 @@ model {
       target += -dot_self(zeta .* shrink[(K1 + 1):K]) / 2;
       if (last[v] > 0) {
         vector[K] u = append_row(xi, zeta) .* stretch;
-        if (family == 1) {
-          count[first[v]:last[v]] ~ bernoulli_logit_glm(rows_of[first[v]:last[v]], fixed[first[v]:last[v]], u);
+        int a = first[v];
+        int b = last[v];
+        if (binary) {  // Stan's fused densities are faster
+          count[a:b] ~ bernoulli_logit_glm(rows_of[a:b], fixed[a:b], u);
         } else if (family == 2) {
-          count[first[v]:last[v]] ~ poisson_log_glm(rows_of[first[v]:last[v]], fixed[first[v]:last[v]], u);
+          count[a:b] ~ poisson_log_glm(rows_of[a:b], fixed[a:b], u);
         } else {
-          reject("generalized.stan has no likelihood for family ", family);
+          target += outcome_log_density(family, y[a:b], count[a:b], trials[a:b], fixed[a:b] + rows_of[a:b] * u, shape);
         }
       }
     }

@@ -5,20 +5,18 @@
 // with several columns is what correlates an intercept with a slope.
 functions {
   #include priors.stanfunctions
+  #include families.stanfunctions
 }
 data {
-  int<lower=0, upper=2> family;  // normal, bernoulli_logit, poisson_log
+  #include outcome.stan
   int<lower=0, upper=1> half_normal;
   int<lower=1> K;                // components
   int<lower=K> columns;
   int<lower=K> S;                // scores: one for each component and each group of its level
-  int<lower=1> N;
   array[S] int<lower=1, upper=K> component;
   array[columns, N] int<lower=1, upper=S> score;  // that of the column's component, for the observation's group
   matrix[N, columns] eigenfunctions;              // at the observation's location
   matrix[N, columns] multipliers;                 // 1 for an intercept, and the covariate for a slope
-  vector[N] fixed;                                // X beta; for a Gaussian outcome X beta - y
-  array[N] int<lower=0> count;                    // the outcome, unless it is Gaussian
 }
 parameters {
   vector[K + (family == 0)] log_sd;
@@ -36,11 +34,7 @@ model {
   z ~ std_normal();
   if (family == 0) {
     eta ~ normal(0, exp(log_sd[K + 1]));
-  } else if (family == 1) {
-    count ~ bernoulli_logit(eta);
-  } else if (family == 2) {
-    count ~ poisson_log(eta);
   } else {
-    reject("nested.stan has no likelihood for family ", family);
+    target += outcome_log_density(family, y, count, trials, eta, shape);
   }
 }

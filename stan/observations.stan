@@ -1,14 +1,11 @@
-  int<lower=0, upper=2> family;  // normal, bernoulli_logit, poisson_log
+  #include outcome.stan
   int<lower=0, upper=1> half_normal;
   int<lower=1> K1;
   int<lower=1> K2;
   int<lower=1> subjects;
   int<lower=1> visits;
   int<lower=1> points;
-  int<lower=1> N;
   array[visits] int<lower=1, upper=subjects> subject;  // ascending
   array[N] int<lower=1, upper=visits> visit;           // ascending
   array[N] int<lower=1, upper=points> point;
   matrix[points, K1 + K2] eigenfunctions;
-  vector[N] fixed;              // X beta; for a Gaussian outcome X beta - y, in units of the outcome's SD
-  array[N] int<lower=0> count;  // the outcome, unless it is Gaussian

@@ -2,6 +2,7 @@
 // It defines the posterior against which the other programs and the native samplers are checked and timed.
 functions {
   #include priors.stanfunctions
+  #include families.stanfunctions
 }
 data {
   #include observations.stan
@@ -25,12 +26,8 @@ model {
   to_vector(visit_z) ~ std_normal();
   if (family == 0) {
     eta ~ normal(0, exp(log_sd[K1 + K2 + 1]));
-  } else if (family == 1) {
-    count ~ bernoulli_logit(eta);
-  } else if (family == 2) {
-    count ~ poisson_log(eta);
   } else {
-    reject("plain.stan has no likelihood for family ", family);
+    target += outcome_log_density(family, y, count, trials, eta, shape);
   }
 }
 generated quantities {

@@ -2,6 +2,7 @@
 // process and each visit's scales as known. The native posterior is checked against it, and no fit runs it.
 functions {
   #include priors.stanfunctions
+  #include families.stanfunctions
 
   // Rough (Ornstein-Uhlenbeck) plus smooth (Matern 3/2) at the ascending locations s. The shocks on the way to each
   // point have that point's variances, and add to the covariance of all that follow.
@@ -69,11 +70,7 @@ model {
   }
   if (family == 0) {
     eta ~ normal(0, noise_sd * noise_factor);
-  } else if (family == 1) {
-    count ~ bernoulli_logit(eta);
-  } else if (family == 2) {
-    count ~ poisson_log(eta);
   } else {
-    reject("remainder.stan has no likelihood for family ", family);
+    target += outcome_log_density(family, y, count, trials, eta, shape);
   }
 }

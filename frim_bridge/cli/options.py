@@ -53,7 +53,13 @@ Grid = Annotated[
 Formula = Annotated[
     str, Option(help="As in 'y ~ age + gender' or 'y ~ x + (x | id/session)'.", rich_help_panel=MODEL_PANEL)
 ]
-Family = Annotated[str, Option(help="gaussian, binomial or poisson.", rich_help_panel=MODEL_PANEL)]
+Family = Annotated[
+    str,
+    Option(
+        help="gaussian, binomial, poisson, negbinomial, gamma, hurdle_negbinomial, hurdle_gamma or hurdle_lognormal.",
+        rich_help_panel=MODEL_PANEL,
+    ),
+]
 BinWidth = Annotated[
     float | None, Option(help="In the domain's units. By default 5% of it.", rich_help_panel=MODEL_PANEL)
 ]

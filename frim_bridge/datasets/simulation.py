@@ -1,7 +1,7 @@
 """Simulate the paper's designs, and others, with the true curves."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,9 +10,10 @@ from numpy.polynomial import legendre
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.choices import Level
+from frim_bridge.data.courses import Course, carried
 from frim_bridge.data.curves import Curves, Names
 from frim_bridge.errors import DataError, require_choice, require_count, require_number
-from frim_bridge.model.families import FamilyName, get_family
+from frim_bridge.model.families import Family, FamilyName, Hurdle, ShapedFamily, get_family
 
 #: Maps points of any shape to the values of a level's eigenfunctions, in a new last axis.
 Functions = Callable[[FloatArray], FloatArray]
@@ -64,6 +65,10 @@ class Simulation:
         Those of the subject and of the visit level.
     mean_shift : float
         The constant in the intercept.
+    presence : Simulation, optional
+        For a hurdle family, the truth about whether the outcome is above 0. The other fields are then the amount's.
+    offset : ndarray, optional
+        (visits, points), the log of the column `exposure`.
     """
 
     curves: Curves
@@ -74,6 +79,8 @@ class Simulation:
     visit_scores: FloatArray
     eigenfunctions: tuple[Functions, Functions]
     mean_shift: float
+    presence: "Simulation | None" = None
+    offset: FloatArray | None = None
 
     @property
     def data(self) -> pd.DataFrame:
@@ -121,6 +128,11 @@ class Simulation:
             A row for each visit, or for each subject at that level.
         """
         require_choice("level", level, TrueCurve)
+        if level == "link" and self.offset is not None:
+            offset = (
+                self.offset if at is None else carried(self.offset, self.curves.locations, np.asarray(at, dtype=float))
+            )
+            return replace(self, offset=None).effects(level, at) + offset
         if at is None:
             at = self.curves.grid if level == "subject" else self.curves.locations
         if level == "subject":
@@ -148,7 +160,7 @@ class Simulation:
         points = self.curves.grid if at is None else np.asarray(at, dtype=float)
         if at is None and level != "subject":
             points = self.curves.locations
-        values = self.effects(level, points)
+        values = self.effects(level, None if at is None else points)
         keys = pd.DataFrame({"subject": self.curves.subject_labels}) if level == "subject" else self.curves.keys()
         table = keys.loc[keys.index.repeat(values.shape[1])].reset_index(drop=True)
         return table.assign(s=np.broadcast_to(points, values.shape).ravel(), truth=values.ravel())
@@ -174,6 +186,11 @@ def simulate(
     mean_shift: float = 0.0,
     seed: int | None = None,
     score_seed: int | None = None,
+    shape: float = 2.0,
+    trials: int | tuple[int, int] | None = None,
+    exposure: bool = False,
+    presence_shift: float = 0.0,
+    correlation: float = 0.5,
 ) -> Simulation:
     """Simulate multilevel curves; the defaults are the paper's design.
 
@@ -185,8 +202,8 @@ def simulate(
         A number, or the (fewest, most) of a uniform draw for each subject.
     points : int, default 100
         The number of points in each curve.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-        The outcome's distribution.
+    family : str, default "gaussian"
+        The outcome's distribution: any of those of `frim`.
     case : {1, 2, 3} or pair of functions, default 1
         The eigenfunctions of the two levels. Cases 1 and 2 are the paper's; in case 3 the levels nearly share a span.
     missing : float, default 0
@@ -199,7 +216,7 @@ def simulate(
     irregular : bool, default False
         Draw each visit's locations uniformly.
     noise_sd : float, default 1
-        That of a Gaussian outcome.
+        That of a Gaussian outcome, or of the log of a lognormal amount.
     score_sd : float, default 1
         Component k has the SD `score_sd` x 0.5^((k - 1) / 2).
     mean_shift : float, default 0
@@ -208,6 +225,16 @@ def simulate(
         Makes the result repeatable.
     score_seed : int, optional
         Fixes the scores apart from the noise, as the paper does across replicates.
+    shape : float, default 2
+        That of a negative binomial or gamma outcome or amount.
+    trials : int or pair of int, optional
+        For binomial counts, the column `n`: a number, or the (fewest, most) of a uniform draw at each point.
+    exposure : bool, default False
+        Add the column `exposure`, between 0.5 and 2 at each point, whose log is an offset.
+    presence_shift : float, default 0
+        A hurdle's presence has the amount's functions, with this in place of `mean_shift`.
+    correlation : float, default 0.5
+        That of each of the presence's scores with the amount's.
 
     Returns
     -------
@@ -219,16 +246,18 @@ def simulate(
     >>> fb.simulate(20, 3, 50, family="binomial", seed=1).curves
     Curves('y': 20 subjects, 60 visits, 50 points)
     """
-    fewest, most = visits if isinstance(visits, tuple | list | np.ndarray) and len(visits) == 2 else (visits, visits)
-    for name, count in (("subjects", subjects), ("visits", fewest), ("points", points)):
+    fewest, most = _count_range("visits", visits)
+    for name, count in (("subjects", subjects), ("points", points)):
         require_count(name, count)
-    require_count("visits", most, fewest)
+    require_number("correlation", correlation, -1, 1)
     for name, share in (("missing", missing), ("missing_visits", missing_visits)):
         require_number(name, share, 0, 1)
     for name, size, least in (
         ("noise_sd", noise_sd, 0),
         ("score_sd", score_sd, 0),
         ("mean_shift", mean_shift, -np.inf),
+        ("presence_shift", presence_shift, -np.inf),
+        ("shape", shape, 0.01),
     ):
         require_number(name, size, least)
     for name, own in (("seed", seed), ("score_seed", score_seed)):
@@ -262,12 +291,58 @@ def simulate(
         table,
         Names("y", "id", "visit", "time"),
     )
-    simulation = Simulation(curves, family, formula, design, *scores, functions, mean_shift)
-    curves.values[:] = get_family(family).sample(simulation.effects("link"), noise_sd, rng)
+    simulation = _with_known(
+        Simulation(curves, family, formula, design, *scores, functions, mean_shift), trials, exposure, rng
+    )
+    outcome = get_family(family)
+    if isinstance(outcome, Hurdle):
+        apart = draw_scores(subjects, functions[0]), draw_scores(len(subject), functions[1])
+        mixed = [correlation * a + np.sqrt(1 - correlation**2) * b for a, b in zip(scores, apart, strict=True)]
+        presence = Simulation(curves, "binomial", formula, design, mixed[0], mixed[1], functions, presence_shift)
+        outcome = replace(outcome, amount=_with_shape(outcome.amount, shape))
+        curves.values[:] = outcome.sample(
+            presence.effects("link"), simulation.effects("link"), np.square(noise_sd), rng
+        )
+        simulation = replace(simulation, presence=presence)
+    else:
+        outcome = _with_shape(outcome, shape).given(curves.courses["n"].values if trials is not None else None)
+        curves.values[:] = outcome.sample(simulation.effects("link"), noise_sd, rng)
     if missing:
         rows = np.flatnonzero(rng.random(len(subject)) < missing_visits)
         _blank_blocks(curves.values, rows, rng.integers(0, points, len(rows)), round(missing * points))
+    if simulation.presence is not None:
+        of_presence = replace(simulation.presence, curves=replace(curves, values=np.sign(curves.values)))
+        return replace(simulation, presence=of_presence)
     return simulation
+
+
+def _with_shape(family: Family, shape: float) -> Family:
+    return family.with_shape(shape) if isinstance(family, ShapedFamily) else family
+
+
+def _with_known(
+    simulation: Simulation, trials: int | tuple[int, int] | None, exposure: bool, rng: np.random.Generator
+) -> Simulation:
+    """With the trials and the exposure among its curves' columns, and in its formula."""
+    courses, size = simulation.curves.courses, simulation.curves.values.shape
+    if trials is not None:
+        if not get_family(simulation.family).takes_trials:
+            raise DataError(f'trials={trials!r} is for family="binomial", and this is "{simulation.family}".')
+        fewest, most = _count_range("trials", trials)
+        courses["n"] = Course(rng.integers(fewest, most + 1, size).astype(float))
+        simulation = replace(simulation, formula=simulation.formula.replace("y", "cbind(y, n - y)", 1))
+    if not exposure:
+        return simulation
+    offset = rng.uniform(-np.log(2), np.log(2), size)
+    courses["exposure"] = Course(np.exp(offset))
+    return replace(simulation, formula=simulation.formula + " + offset(log(exposure))", offset=offset)
+
+
+def _count_range(name: str, given: int | tuple[int, int]) -> tuple[int, int]:
+    fewest, most = given if isinstance(given, tuple | list | np.ndarray) and len(given) == 2 else (given, given)
+    require_count(name, fewest)
+    require_count(name, most, fewest)
+    return fewest, most
 
 
 def _blank_blocks(values: FloatArray, rows: IntArray, starts: IntArray, length: int) -> None:

@@ -51,7 +51,7 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
             weight, pull = seen[first[rows]].astype(float), np.where(seen, y - fixed, 0)
             squares, observations = squares + float(np.vdot(pull, pull)), observations + int(seen.sum())
         else:
-            score, weight = model.family.average_score_and_weight(y, sites.mean[rows], sites.variance[rows])
+            score, weight = model.family_at(rows).average_newton_terms(y, sites.mean[rows], sites.variance[rows])
             weight = np.where(seen, model.family.floor_weight(y, weight), 0)
             pull = np.where(seen, score + weight * (sites.mean[rows] - fixed), 0)
         if dense is None:
@@ -89,9 +89,9 @@ def sites_at(model: Model, mean: FloatArray, covariance: FloatArray) -> Sites:
 
 def pearson_residuals(model: Model, sites: Sites) -> tuple[FloatArray, float]:
     """The residuals over the family's SD, NaN where missing; and the sum of squares that the family expects."""
-    mean, weight = model.family.average_moments(sites.mean, sites.variance)
-    # Floored, since one event where the mean is near 0 would otherwise outweigh all the rest.
-    floored = np.maximum(weight, 0.02)
+    mean, weight = model.family_at().average_moments(sites.mean, sites.variance)
+    # Floored for counts, since one event where the mean is near 0 would otherwise outweigh all the rest.
+    floored = np.maximum(weight, 0.02 if model.family.is_discrete else 1e-300)
     residuals = (model.curves.values - mean) / np.sqrt(floored)
     return residuals, float(np.sum(weight / floored, where=~np.isnan(residuals)))
 
@@ -105,7 +105,7 @@ def refine(
     """
     y, layout = model.curves.values, score_layout(model)
     if sites is None:
-        sites = Sites(model.family.start(np.nan_to_num(y)), np.zeros_like(y))
+        sites = Sites(model.family.start(y), np.zeros_like(y))
     seen, moved = ~np.isnan(y), np.inf
     for step in range(steps):
         checkpoint()

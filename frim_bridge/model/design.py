@@ -1,10 +1,11 @@
 """What multiplies each coefficient function and each random curve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray, Rows
+from frim_bridge.model.known import Known
 from frim_bridge.model.terms import RandomTerms, nested_terms
 
 #: A column is collinear with earlier ones if they leave less than this share of its length, as in R.
@@ -20,7 +21,7 @@ class Design:
     matrix: (visits, terms). The first of the `terms` is "Intercept" unless the formula drops it.
     multipliers: (visits, effects), for the effects of all the `random_terms`, whose sizes mean nothing here.
     courses: (visits, width, channels - 1), finite and laid out like the response.
-    term_channel, effect_channel: (terms,) and (effects,).
+    term_channel, effect_channel: (terms,) and (effects,). known: the offset and the trials.
     """
 
     matrix: FloatArray
@@ -30,6 +31,7 @@ class Design:
     courses: FloatArray
     term_channel: IntArray
     effect_channel: IntArray
+    known: Known = field(default_factory=Known)
 
     @classmethod
     def plain(cls, matrix: FloatArray, terms: tuple[str, ...] = ()) -> "Design":
@@ -48,13 +50,14 @@ class Design:
         return self.channels > 1
 
     def take(self, rows: Rows) -> "Design":
-        return replace(self, matrix=self.matrix[rows], multipliers=self.multipliers[rows], courses=self.courses[rows])
+        matrix, multipliers, courses = self.matrix[rows], self.multipliers[rows], self.courses[rows]
+        return replace(self, matrix=matrix, multipliers=multipliers, courses=courses, known=self.known.take(rows))
 
     def followed_by(self, other: "Design") -> "Design":
-        """These visits, and then those of another design with the same terms and width."""
+        """These visits, and then those of another design with the same terms and width. Nothing is `known` of them."""
         pairs = (self.matrix, other.matrix), (self.multipliers, other.multipliers), (self.courses, other.courses)
         matrix, multipliers, courses = map(np.concatenate, pairs)
-        return replace(self, matrix=matrix, multipliers=multipliers, courses=courses)
+        return replace(self, matrix=matrix, multipliers=multipliers, courses=courses, known=Known())
 
     def at_cells(self, rows: IntArray, columns: IntArray) -> tuple[FloatArray, FloatArray]:
         """(cells, terms) and (cells, effects): the values at these positions in the response's matrix."""

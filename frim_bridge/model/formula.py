@@ -13,6 +13,7 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.data.visits import VisitName
 from frim_bridge.errors import DataError
 from frim_bridge.model.operators import HELPERS, translate
+from frim_bridge.model.special_terms import split_counts, split_offsets
 
 
 def _log(values: FloatArray, base: float | None = None) -> FloatArray:
@@ -23,6 +24,7 @@ ELEMENTWISE: dict[str, Callable[[FloatArray], FloatArray]] = {
     "I": np.asarray,
     "log": _log,
     **{name: getattr(np, name) for name in ("abs", "exp", "log10", "log1p", "log2", "sqrt", "sin", "cos")},
+    **{name: getattr(np, name) for name in ("expm1", "round")},
 }
 FUNCTIONS = {*ELEMENTWISE, "C", "Sum", "Treatment", "bs", "center", "cr", "factor", "poly", "scale"}
 FUNCTIONS |= {f"np.{name}" for name in ELEMENTWISE if name != "I"} | {"contr.sum", "contr.treatment"}
@@ -59,6 +61,9 @@ class Formula:
     each call that had to be translated back to how it was written. The rest are column names:
     `predictors` are the variables of the fixed effects and the slopes, and `groups` those of other groupings than the
     subject and the visit.
+
+    `offsets` has the expression in each offset(...), and `failures` the second in cbind(successes, failures), whose
+    first is `left`. `known` names their columns.
     """
 
     text: str
@@ -71,6 +76,9 @@ class Formula:
     groups: tuple[str, ...]
     spellings: Mapping[str, str]
     as_python: bool
+    offsets: tuple[str, ...] = ()
+    failures: str | None = None
+    known: tuple[str, ...] = ()
 
     @property
     def response(self) -> str:
@@ -87,7 +95,7 @@ class Formula:
     @property
     def covariates(self) -> tuple[str, ...]:
         """All the columns that it needs beside the response, the subject, the visit and the domain."""
-        return tuple(dict.fromkeys((*self.predictors, *self.groups)))
+        return tuple(dict.fromkeys((*self.predictors, *self.groups, *self.known)))
 
     def identifier(self, column: str) -> str:
         """What stands for `column` in `left` and `right`."""
@@ -102,13 +110,17 @@ class Formula:
         name = self.identifier(self.response_column)
         if self.left == name:
             return values
+        return np.where(np.isnan(values), np.nan, self.evaluate(self.left, {name: values}, "the response "))
+
+    def evaluate(self, expression: str, columns: Mapping[str, FloatArray], role: str = "") -> FloatArray:
+        """One of the formula's own expressions, on `columns` under their identifiers."""
         try:
             with np.errstate(all="ignore"):
-                # `_variables` has checked that this is arithmetic on the one column.
-                result = eval(self.left, {"__builtins__": {}, "np": np, **ELEMENTWISE, **HELPERS}, {name: values})
+                # `_variables` has checked that this is arithmetic on columns.
+                result = eval(expression, {"__builtins__": {}, "np": np, **ELEMENTWISE, **HELPERS}, columns)
+                return np.asarray(result, dtype=float)
         except (NameError, TypeError, ValueError) as error:
-            raise DataError(f"Cannot compute the response {self.response!r}: {error}.") from None
-        return np.where(np.isnan(values), np.nan, result)
+            raise DataError(f"Cannot compute {role}{self.restore(expression)!r}: {error}.") from None
 
 
 def parse_formula(text: str, subject: str, visit: VisitName, as_python: bool = False) -> Formula:
@@ -127,8 +139,13 @@ def parse_formula(text: str, subject: str, visit: VisitName, as_python: bool = F
         plain = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", alias, plain)
     left, right = (side.strip() for side in plain.split("~"))
     spellings: dict[str, str] = {}
+    (left, failures), (right, offsets) = split_counts(left, text), split_offsets(right, text)
     if not as_python:
         left, right = _translated(left, text, spellings), _with_translated_calls(right, text, spellings)
+    offsets, failures = (
+        [_translated(own, text, spellings) for own in offsets],
+        failures and _translated(failures, text, spellings),
+    )
 
     right, written = _split_random_terms(right, text)
     random = tuple(part for term in written for part in _random_parts(term, subject, aliases, spellings))
@@ -144,7 +161,14 @@ def parse_formula(text: str, subject: str, visit: VisitName, as_python: bool = F
     own = visit.strip().casefold() if isinstance(visit, str) else None
     groups = dict.fromkeys(name for part in random for name in part.grouping if name.casefold() != own)
     response = aliases.get(responses[0], responses[0])
-    return Formula(text, left, right, response, tuple(predictors), aliases, random, tuple(groups), spellings, as_python)
+    known = [name for own in offsets for name in _variables(own, text)]
+    if responses[0] in known:
+        raise DataError(f"An offset in {text!r} uses the response. Transform the left side instead.")
+    known += [name for name in _variables(failures or "0", text) if name != responses[0]]
+    given = tuple(offsets), failures, tuple(dict.fromkeys(aliases.get(name, name) for name in known))
+    return Formula(
+        text, left, right, response, tuple(predictors), aliases, random, tuple(groups), spellings, as_python, *given
+    )
 
 
 def _translated(expression: str, text: str, spellings: dict[str, str]) -> str:

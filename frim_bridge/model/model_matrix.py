@@ -15,6 +15,7 @@ from frim_bridge.errors import DataError
 from frim_bridge.model.covariates import Covariates, like_training, plain_factor
 from frim_bridge.model.design import Design, independent_columns
 from frim_bridge.model.formula import ELEMENTWISE, Formula, RandomPart
+from frim_bridge.model.known import Known
 from frim_bridge.model.levels import find_levels
 from frim_bridge.model.operators import HELPERS
 from frim_bridge.model.terms import INTERCEPT, SUBJECT, VISIT, Level, RandomTerm, RandomTerms
@@ -35,9 +36,14 @@ def build_design(formula: Formula, curves: Curves) -> Design:
     terms = _random_terms(formula, curves, [[formula.restore(name) for name in part.columns] for part in slopes])
     varying = [name for name, column in values.items() if covariates.varies_in_a_visit(column)]
     design = _assemble(tuple(map(formula.restore, fixed.columns)), terms, varying, values, covariates)
+    require_estimable_terms(design, curves)
+    return replace(design, known=Known.of(formula, curves))
+
+
+def require_estimable_terms(design: Design, curves: Curves) -> None:
+    """The observed points must tell each fixed term and each slope from the others."""
     _require_full_rank(design, curves)
     _require_estimable_slopes(design, curves)
-    return design
 
 
 def extend_design(formula: Formula, training: pd.DataFrame, like: Design, curves: Curves) -> Design:
@@ -58,7 +64,8 @@ def extend_design(formula: Formula, training: pd.DataFrame, like: Design, curves
             f"The term {wrong[0]!r} varies within a new visit, but had one value for each visit of the fit. Give it "
             "one, or refit with these visits."
         )
-    return _assemble(like.terms, like.random_terms, varying, values, covariates)
+    design = _assemble(like.terms, like.random_terms, varying, values, covariates)
+    return replace(design, known=Known.of(formula, curves))
 
 
 def _require_known_levels(formula: Formula, spec: ModelSpec, known: pd.DataFrame, new: Covariates) -> None:

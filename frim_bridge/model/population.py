@@ -61,7 +61,7 @@ def spread(functions: FloatArray, covariances: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Data and a population: eta = X beta + the sum over random effects of z u + remainder.
+    """Data and a population: eta = offset + X beta + the sum over random effects of z u + remainder.
 
     Without a `remainder`, what the components leave is independent noise of one variance.
 
@@ -103,13 +103,36 @@ class Model:
             courses = np.nan_to_num(np.dstack([carried(course, own, points) for course in courses.transpose(2, 0, 1)]))
         return np.insert(courses, 0, 1, axis=2)
 
+    def _carried(self, values: FloatArray, rows: Rows, points: FloatArray | None) -> FloatArray:
+        """(rows, points) of `values` that are laid out like the response. Straight lines join a visit's own."""
+        own = self.curves.locations_of(rows)
+        if points is None or np.array_equal(np.atleast_2d(points), np.atleast_2d(own), equal_nan=True):
+            return values[rows]
+        return np.nan_to_num(carried(values[rows], own, points))
+
+    def offset(self, rows: Rows = ALL, points: FloatArray | None = None) -> FloatArray | float:
+        """(rows, points), or 0 if the formula has none."""
+        offset = self.design.known.offset
+        return 0.0 if offset is None else self._carried(offset, rows, points)
+
+    def family_at(self, rows: Rows = ALL, points: FloatArray | None = None) -> Family:
+        """The family, given the (rows, points) trials if there are any."""
+        trials = self.design.known.trials
+        return self.family if trials is None else self.family.given(np.round(self._carried(trials, rows, points)))
+
+    @cached_property
+    def can_be_overdispersed(self) -> bool:
+        """Whether the data can vary more than the family allows, so that a quasi-likelihood makes sense."""
+        return self.family_at().allows_quasi_likelihood
+
     def fixed_part(self, rows: Rows = ALL, points: FloatArray | None = None) -> FloatArray:
-        """(rows, points): X beta."""
+        """(rows, points): the offset plus X beta."""
         points = self.curves.locations_of(rows) if points is None else points
         values = self.population.basis.evaluate(self.population.coefficients, points)
         if self.design.varies:
             values = values * self._channels(rows, points)[:, :, self.design.term_channel]
-        return combine(values, self.design.matrix[rows])
+        fixed = combine(values, self.design.matrix[rows])
+        return fixed if self.design.known.offset is None else fixed + self.offset(rows, points)
 
     def functions(self, rows: Rows = ALL, points: FloatArray | None = None) -> FloatArray:
         """What a unit score of each component adds to the curves: (points, components) if that is the same for all."""

@@ -12,15 +12,21 @@ from frim_bridge.data.summary_rows import long_curves
 from frim_bridge.data.visits import VisitColumns, VisitName, column_names, split_labels, visit_name
 from frim_bridge.errors import DataError
 from frim_bridge.model.design import Design
-from frim_bridge.model.families import Family
+from frim_bridge.model.families import Outcome
 from frim_bridge.model.formula import Formula, parse_formula
+from frim_bridge.model.known import Known
 from frim_bridge.model.model_matrix import build_design
 
 FEWEST_LOCATIONS = 4
 
 
 def prepare(
-    text: str, data: Table | Curves, subject: str | None, visit: VisitColumns | None, domain: str | None, family: Family
+    text: str,
+    data: Table | Curves,
+    subject: str | None,
+    visit: VisitColumns | None,
+    domain: str | None,
+    family: Outcome,
 ) -> tuple[Formula, Curves, Design]:
     """The formula, the curves of its response and its model matrix. Bad data raises a `DataError`."""
     visit = None if visit is None else visit_name(visit)
@@ -35,13 +41,13 @@ def prepare(
     formula = parse_formula(text, subject, visit)
     curves = response_curves(formula, data, subject, visit, domain, family)
     report_strays(curves.strays, formula.predictors, formula.text)
-    _require_estimable(curves)
+    require_estimable(curves)
     curves = replace(curves, numbered=False, default_grid=False)
     return formula, curves, build_design(formula, curves)
 
 
 def response_curves(
-    formula: Formula, data: Table | Curves, subject: str, visit: VisitName, domain: str, family: Family
+    formula: Formula, data: Table | Curves, subject: str, visit: VisitName, domain: str, family: Outcome
 ) -> Curves:
     """The curves of the formula's response, with its covariates alone, checked against the family.
 
@@ -64,6 +70,9 @@ def response_curves(
         fault = f"values for which {formula.response} is not finite"
         curves.refuse(~np.isfinite(values) & ~np.isnan(curves.values), fault, "Choose another transformation.")
         curves = replace(curves, values=values)
+    if formula.failures is not None and not family.takes_trials:
+        raise DataError(f'cbind(successes, failures) is for family="binomial", and this is "{family.name}".')
+    family = family.given(None if formula.failures is None else Known.of(formula, curves).trials)
     for fault, faulty in family.invalid(values).items():
         curves.refuse(faulty, fault, f'family="{family.name}" needs {family.needs}.')
     return curves
@@ -95,7 +104,7 @@ def _with_covariates(curves: Curves, names: tuple[str, ...]) -> Curves:
     )
 
 
-def _require_estimable(curves: Curves) -> None:
+def require_estimable(curves: Curves) -> None:
     names = curves.names
     observed = ~np.isnan(curves.values)
     if not observed.any():

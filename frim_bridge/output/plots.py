@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band, Level, PlotKind, Scale
 from frim_bridge.data.columns import Labels, label_list
 from frim_bridge.errors import DataError, require_choice, require_count
+from frim_bridge.model.families import PARTS, PartName
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
 from frim_bridge.output.anomaly_plot import plot_anomalies
@@ -23,10 +26,10 @@ from frim_bridge.output.plot_parts import (
     gaps,
     observations,
     panel_names,
+    plain,
     weekday_order,
 )
 from frim_bridge.posterior.bands import bands
-from frim_bridge.posterior.block import take_subjects
 from frim_bridge.posterior.diagnostics import sd_draws
 from frim_bridge.posterior.record import Record, match_labels
 from frim_bridge.posterior.request import PREDICTOR, Request
@@ -38,7 +41,7 @@ EXAMPLE_GROUPS = 9
 def plot_data(record: Record, subjects: Labels | None = None, by: str | None = None) -> p9.ggplot:
     """The observed curves: a row for each subject, and a column for each weekday, or each level of `by`."""
     codes = record.find_subjects(subjects)[: None if subjects is not None else 4]
-    curves = take_subjects(record.model, codes).curves
+    curves = record.curves.take(np.isin(record.curves.subject, codes))
     by = by or next((name for name in curves.covariates.columns if name.lower() == "weekday"), None)
     if by is not None and by not in curves.covariates:
         raise DataError(f"by={by!r} is not a covariate of the fit. Choose from {list(curves.covariates)}.")
@@ -54,14 +57,14 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
         p9.ggplot(points, p9.aes("s", "y", group="row"))
         + p9.geom_line(size=0.25, na_rm=True)
         + p9.facet_grid("subject", "column")
-        + base(record, curves.names.response, size, breaks=2)
+        + base(record, record.response, size, breaks=2)
     )
 
 
 def _band_plot(
     record: Record, request: Request, subjects: Labels | None, visits: Labels | None, with_data: bool, title: str
 ) -> p9.ggplot:
-    curves = record.model.curves
+    curves = record.curves
     level = request.part(record.model.population).level
     if subjects is None and visits is None:
         rows = _examples(record) if level.per_visit else _spread_out(level.rows(curves), EXAMPLE_GROUPS)
@@ -73,12 +76,15 @@ def _band_plot(
     names = panel_names(keys)
     table = table.merge(keys.assign(panel=names))
     plot = p9.ggplot(table, p9.aes("s"))
-    if level.per_visit and len(missing := gaps(shown)):
+    if level.per_visit and len(missing := gaps(record.given.curves.take(rows))):
         missing["panel"] = names.take(missing["row"].to_numpy())
         mapping = p9.aes(xmin="start", xmax="end", ymin=-np.inf, ymax=np.inf)
         plot += p9.geom_rect(mapping, missing, fill=GAP, alpha=0.5, inherit_aes=False)
     plot += p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BAND, alpha=0.8)
     if with_data:
+        trials = record.model.design.known.trials
+        if trials is not None and request.scale == "response":
+            shown = replace(shown, values=shown.values / np.where(trials[rows] > 0, trials[rows], np.nan))
         points = observations(shown).dropna()
         plot += p9.geom_point(
             p9.aes(y="y"), points.assign(panel=names.take(points["row"].to_numpy())), size=0.3, alpha=0.5
@@ -112,7 +118,7 @@ def _chosen(record: Record, subjects: Labels | None, visits: Labels | None) -> I
 
 def _examples(record: Record) -> IntArray:
     """Six visits spread over the subjects, half of them with gaps if there are such."""
-    missing = np.isnan(record.model.curves.values).mean(axis=1)
+    missing = np.isnan(record.given.curves.values).mean(axis=1)
     pools = [np.flatnonzero(missing == 0), np.flatnonzero((missing > 0.05) & (missing < 1))]
     pools = [pool for pool in pools if len(pool)] or [np.arange(len(missing))]
     return np.unique(np.concatenate([_spread_out(pool, 6 // len(pools)) for pool in pools]))
@@ -132,7 +138,8 @@ def plot_predictions(
 ) -> p9.ggplot:
     """Fitted curves with their bands and the data. Gaps are shaded."""
     on_data_scale = scale != "link" or record.model.family.link.is_identity
-    title = record.formula.response if on_data_scale else "linear predictor"
+    title = record.response if on_data_scale else "linear predictor"
+    title += " for each trial" * (scale == "response" and record.formula.failures is not None)
     return _band_plot(record, Request(PREDICTOR, scale, prob, band), subjects, visits, on_data_scale, title)
 
 
@@ -253,14 +260,21 @@ PLOTS: dict[PlotKind, Callable[..., p9.ggplot]] = {
     "diagnostics": plot_diagnostics,
 }
 OTHER_NAMES: dict[str, PlotKind] = {"fixed_effects": "coefficients"}
+#: The plots that can show a hurdle model's outcome as a whole.
+OF_THE_WHOLE = ("data", "predictions")
 
 
 def plot(record: Record, kind: PlotKind, options: Mapping[str, object]) -> p9.ggplot:
     kind = OTHER_NAMES.get(str(kind), kind)
     require_choice("kind", kind, PlotKind)
-    signature = inspect.signature(PLOTS[kind])
+    signature, options = inspect.signature(PLOTS[kind]), dict(options)
+    if record.parts and ("part" in options or kind not in OF_THE_WHOLE or options.get("scale") == "link"):
+        part = cast(PartName, options.pop("part", PARTS[0]))
+        require_choice("part", part, PartName)
+        record = record.parts[part]
     try:
         signature.bind(record, **options)
     except TypeError as error:
         raise DataError(f"The {kind!r} plot takes the options {list(signature.parameters)[1:]}: {error}.") from None
-    return PLOTS[kind](record, **options)
+    figure = PLOTS[kind](record, **options)
+    return figure + p9.labs(caption=plain(f"The {record.part}: {record.response}")) if record.part else figure

@@ -11,10 +11,10 @@ import jinja2
 from plotnine import ggplot
 
 from frim_bridge.choices import PlotKind
-from frim_bridge.output.plots import plot
-from frim_bridge.output.summary import check_residuals, describe, residual_warnings
+from frim_bridge.output.plots import OF_THE_WHOLE, plot
+from frim_bridge.output.summary import review
 from frim_bridge.posterior.diagnostics import diagnostics
-from frim_bridge.posterior.record import Record
+from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.runtimes.files import atomic_path
 from frim_bridge.runtimes.parallel import report_progress
 
@@ -47,16 +47,21 @@ def png(figure: ggplot, dpi: int = 100) -> bytes:
 
 
 def write_report(record: Record, path: Path) -> Path:
+    panels = [(record, kind, caption) for kind, caption in FIGURES.items() if not record.parts or kind in OF_THE_WHOLE]
+    for part, own in record.parts.items():
+        panels += [(own, kind, f"{part.title()}: {caption}") for kind, caption in FIGURES.items() if kind != "data"]
     figures = []
-    for done, (kind, caption) in enumerate(FIGURES.items()):
-        report_progress("Report", done, len(FIGURES))
-        figures.append((caption, base64.b64encode(png(plot(record, kind, {}))).decode()))
-    residuals, table = check_residuals(record), diagnostics(record, 100)
+    for done, (own, kind, caption) in enumerate(panels):
+        report_progress("Report", done, len(panels))
+        figures.append((caption, base64.b64encode(png(plot(own, kind, {}))).decode()))
+    (described, faults), table = review(record), by_part(record, lambda own: diagnostics(own, 100))
+    if record.parts:
+        table["parameter"] = table["part"] + ": " + table["parameter"]
     environment = jinja2.Environment(loader=jinja2.PackageLoader("frim_bridge.output"), autoescape=True)
     page = environment.get_template("report.html").render(
         title=record.formula.text,
-        summary=describe(record, residuals),
-        warnings=[*residual_warnings(record, residuals), *record.notes],
+        summary=described,
+        warnings=[*faults, *record.notes],
         figures=figures,
         variances=table[table["kind"] != "score"].to_dict("records"),
         scores=table[table["kind"] == "score"],
@@ -64,5 +69,5 @@ def write_report(record: Record, path: Path) -> Path:
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
-    report_progress("Report", len(FIGURES), len(FIGURES))
+    report_progress("Report", len(panels), len(panels))
     return path

@@ -8,6 +8,7 @@ format: they must not follow a renaming in the code.
 import json
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,27 +20,43 @@ from frim_bridge._version import __version__
 from frim_bridge.data.curves import Curves, Names
 from frim_bridge.data.visits import visit_name
 from frim_bridge.errors import DataError, FrimWarning
-from frim_bridge.model.families import get_family
+from frim_bridge.model.families import PARTS, Family, ShapedFamily, get_family
 from frim_bridge.model.formula import Formula, parse_formula
+from frim_bridge.model.known import Known
 from frim_bridge.model.population import Model, Population, PopulationDraws, Spread
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.splines import Basis
 from frim_bridge.output.labels import decode_labels, decode_table, encode_labels, encode_table
 from frim_bridge.output.stored_design import design_entries, read_courses, read_design
 from frim_bridge.output.stored_remainder import read_remainder, remainder_variables
-from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record
+from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.files import atomic_path
 from frim_bridge.stages.scores.problem import Posterior
 
 FORMAT = "frim-bridge fit"
-#: Format 2 adds the remainder, the entries of `stored_design`, the coefficients' covariance between few groups, and
-#: the number of the population's chains.
+#: Format 2 adds the remainder, the entries of `stored_design`, the coefficients' covariance between few groups, the
+#: number of the population's chains, a family's shape, and hurdle models.
 FORMAT_VERSION = 2
 BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
 
 
-def save(record: Record, path: Path) -> Path:
+#: Each variable's dimensions, between spaces, and its values.
+Variables = dict[str, tuple[str, NDArray[np.generic]]]
+#: A hurdle model has the presence's variables, and under this prefix the amount's.
+AMOUNT = "amount_"
+
+
+def _hurdle_variables(hurdle: TwoParts) -> Variables:
+    presence, amount = map(_variables, hurdle.records)
+    return presence | {
+        **{AMOUNT + name: (re.sub(r"(\w+)", AMOUNT + r"\1", own), values) for name, (own, values) in amount.items()},
+        "outcome_values": ("visit point", hurdle.values),
+        "part_correlation": (f"component {AMOUNT}component", hurdle.correlation),
+    }
+
+
+def _variables(record: Record) -> Variables:
     curves, population, draws = record.model.curves, record.model.population, record.population_draws
     spread, (of_design, design_variables) = record.coefficient_spread, design_entries(record.model)
     description = {
@@ -50,6 +67,7 @@ def save(record: Record, path: Path) -> Path:
         "training_covariates": encode_table(record.covariates),
         "clock": bool(curves.clock),
         "terms": record.terms,
+        "shape": record.model.family.shape,
         "python_operators": record.formula.as_python,
         **of_design,
         "mfpca": {"components": record.mfpca.components, "explained": record.mfpca.explained},
@@ -57,7 +75,7 @@ def save(record: Record, path: Path) -> Path:
         "notes": record.notes,
         "provenance": record.provenance,
     }
-    variables: dict[str, tuple[str, NDArray[np.generic]]] = {
+    variables: Variables = {
         "description": ("byte", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)),
         "values": ("visit point", curves.values),
         "locations": ("point" if curves.regular else "visit point", curves.locations),
@@ -91,6 +109,15 @@ def save(record: Record, path: Path) -> Path:
             variables["population_unresolved"] = ("population_draw spline column", draws.unresolved)
     if record.model.remainder is not None:
         variables |= remainder_variables(record.model.remainder)
+    return variables
+
+
+def save(record: Record, path: Path) -> Path:
+    if record.part is not None:
+        raise DataError(
+            f"The {record.part} needs the model's other part too. Save the whole fit, and take its part after loading."
+        )
+    variables = _variables(record) if record.hurdle is None else _hurdle_variables(record.hurdle)
     dataset = xarray.Dataset(
         {name: (dimensions.split(), values) for name, (dimensions, values) in variables.items()},
         attrs={
@@ -100,14 +127,8 @@ def save(record: Record, path: Path) -> Path:
         },
     )
     # Checksums turn a damaged file into an error instead of wrong numbers.
-    encoding = {
-        name: {
-            "fletcher32": True,
-            "zlib": name in ("description", "values"),
-            "complevel": int(name in ("description", "values")),
-        }
-        for name in variables
-    }
+    packed = {name: name.removeprefix(AMOUNT) in ("description", "values", "outcome_values") for name in variables}
+    encoding = {name: {"fletcher32": True, "zlib": packed[name], "complevel": int(packed[name])} for name in variables}
     with atomic_path(path) as scratch:
         dataset.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
     return path
@@ -126,7 +147,7 @@ def read(path: Path) -> Record:
                     "Upgrade frim-bridge to open it."
                 )
             arrays = {str(name): np.ascontiguousarray(dataset[name].values) for name in dataset.data_vars}
-            return _record(arrays, version)
+            return _whole_record(arrays, version)
     except DataError:
         raise
     except (OSError, ValueError, KeyError, TypeError, RuntimeError, IndexError) as error:
@@ -141,12 +162,31 @@ def _read_formula(text: str, names: Names, as_python: bool) -> Formula:
         warnings.warn(
             f"When this fit was made, the ^ in {text!r} was read as a bitwise operator. Refit it for the power.",
             FrimWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return parse_formula(text, names.subject, names.visit, as_python)
 
 
-def _record(arrays: dict[str, NDArray[Any]], version: int) -> Record:
+def _whole_record(arrays: dict[str, NDArray[Any]], version: int) -> Record:
+    """The offset and the trials are not stored, since the formula gives them."""
+    outcome = get_family(json.loads(arrays["description"].tobytes())["provenance"]["options"]["family"])
+    if isinstance(outcome, Family):
+        record = _record(arrays, version, outcome)
+        return _with_known(record, record.model.curves)
+    own = {name.removeprefix(AMOUNT): values for name, values in arrays.items() if name.startswith(AMOUNT)}
+    presence, amount = (
+        _record(part, version, outcome.family(name)) for name, part in zip(PARTS, (arrays, own), strict=True)
+    )
+    amount = _with_known(amount, replace(amount.model.curves, values=arrays["outcome_values"]))
+    return TwoParts(outcome, arrays["outcome_values"], (presence, amount), arrays["part_correlation"]).record()
+
+
+def _with_known(record: Record, curves: Curves) -> Record:
+    design = replace(record.model.design, known=Known.of(record.formula, curves))
+    return replace(record, model=replace(record.model, design=design))
+
+
+def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Record:
     text = json.loads(arrays["description"].tobytes())
     # The file has the fit's settings nowhere but in its provenance.
     provenance = text["provenance"]
@@ -155,7 +195,8 @@ def _record(arrays: dict[str, NDArray[Any]], version: int) -> Record:
     spread = Spread.single(arrays["coefficient_covariance"])
     if "between_degrees" in arrays:
         spread = Spread(spread.within, arrays["between_covariance"], arrays["between_degrees"])
-    family = get_family(options["family"])
+    if isinstance(family, ShapedFamily):
+        family = family.with_shape(text["shape"])
     curves = Curves(
         arrays["values"],
         arrays["locations"],

@@ -9,8 +9,11 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.errors import FrimWarning
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.linalg.independent import Sites, pearson_residuals, sites_at
+from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.remainder_lines import remainder_lines
-from frim_bridge.posterior.block import Block, blocks
+from frim_bridge.output.tables import part_correlation
+from frim_bridge.posterior.batches import blocks
+from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.remainder_curves import requested_curves
 from frim_bridge.posterior.request import PREDICTOR, Request
@@ -19,6 +22,8 @@ from frim_bridge.stages.scores.stage import split_rhat
 CHECKED_SUBJECTS = 200
 #: Either fault at its limit makes the bands about a tenth too narrow.
 AUTOCORRELATION_LIMIT, DISPERSION_LIMIT = 0.1, 1.25
+#: What the two parts of a hurdle model have in common.
+SHARED_HEADINGS = ("Model", "Random", "Data", "Bins", "Updates")
 
 
 class Summary(str):
@@ -95,12 +100,12 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     sds, (chains, draws) = np.exp(record.scales.components).mean(axis=0), record.posterior.scales.shape
     located = np.broadcast_to(~np.isnan(curves.locations), curves.values.shape).sum()
     points = f"{len(record.grid):,} points" if record.has_shared_grid else "their own locations"
-    missing = 1 - np.count_nonzero(~np.isnan(curves.values)) / located
+    missing = 1 - np.count_nonzero(~np.isnan(record.given.curves.values)) / located
     period = f", period {record.period:g}" if record.period else ""
     found = " + ".join(map(str, record.mfpca.components))
     explained = " and ".join(f"{share:.1%}" for share in record.mfpca.explained)
     lines = [
-        ("Model", f"{record.formula.text} ({record.model.family.name}, method {record.method})"),
+        ("Model", f"{record.formula.text} ({record.family_label}, method {record.method})"),
         ("Data", f"{curves.n_subjects:,} subjects, {curves.n_visits:,} visits, {points}, {missing:.1%} missing"),
         ("Bins", f"{len(record.local.centers)} of width {record.bin_width:g}{period}"),
         ("MFPCA", f"{found} components explain {explained} of the two levels"),
@@ -114,6 +119,8 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         lines.append((f"{term.level.name.title()} SDs", " ".join(f"{sd:.3g}" for sd in sds[term.components]) + effects))
     if record.model.family.has_noise:
         lines.append(("Noise SD", f"{np.exp(record.scales.noise).mean():.4g}"))
+    if (shape := record.model.family.shape) is not None:
+        lines.append(("Shape", f"{shape:.4g}"))
     lines += remainder_lines(record)
     if added := int(np.sum(~record.trained)):
         lines.append(("Updates", f"{added:,} visits were added with the population held fixed"))
@@ -132,10 +139,30 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     ]
 
 
+def review(record: Record) -> tuple[list[tuple[str, str]], list[str]]:
+    """The headings and lines, and the faults that the residuals show. A hurdle model has those of each part."""
+    if record.hurdle is None or not record.parts:
+        residuals = check_residuals(record)
+        return describe(record, residuals), residual_warnings(record, residuals)
+    lines, faults = [], list[str]()
+    for part, own in record.parts.items():
+        described, found = review(own)
+        lines += [(part.upper(), own.response), *(line for line in described if line[0] not in SHARED_HEADINGS)]
+        faults += [f"{part.title()}: {fault}" for fault in found]
+    model = ("Model", f"{record.formula.text} ({record.family_label}, method {record.method})")
+    shared = [line for line in described if line[0] in SHARED_HEADINGS[1:]]
+    means = part_correlation(record.hurdle, None).groupby(["level", "term"], sort=False)["correlation"].mean()
+    each = [
+        f"{level}{f'[{term}]' * (term != INTERCEPT)} {mean:.2f}" for level, term, mean in means.reset_index().to_numpy()
+    ]
+    zeros = np.sum(record.curves.values == 0) / np.count_nonzero(~np.isnan(record.curves.values))
+    together = ("Parts", f"{zeros:.1%} zeros; mean correlation of the two random curves: {', '.join(each)}")
+    return [model, *shared, together, *lines], faults
+
+
 def summarize(record: Record, warn: bool, with_notes: bool = True) -> Summary:
-    residuals = check_residuals(record)
-    faults = residual_warnings(record, residuals)
+    described, faults = review(record)
     if faults and warn:
         warnings.warn("\n".join(faults), FrimWarning, stacklevel=3)
-    lines = [f"{heading:<12} {text}" for heading, text in describe(record, residuals)]
+    lines = [f"{heading:<12} {text}" for heading, text in described]
     return Summary("\n".join([*lines, *(f"Warning: {text}" for text in (*faults, *record.notes * with_notes))]))

@@ -8,11 +8,11 @@ from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band
 from frim_bridge.errors import require_probability
 from frim_bridge.model.terms import INTERCEPT
-from frim_bridge.posterior.block import blocks
+from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.coefficients import coefficient_bands
 from frim_bridge.posterior.keys import component_keys, score_keys
 from frim_bridge.posterior.quantiles import limits
-from frim_bridge.posterior.record import Record
+from frim_bridge.posterior.record import Record, TwoParts
 from frim_bridge.runtimes.numerics import require_finite
 
 
@@ -75,3 +75,23 @@ def scores(record: Record, prob: float, subjects: IntArray) -> pd.DataFrame:
         parts.append(np.column_stack([mean, sd, *limits(block.draws, mean, sd, prob, "pointwise")]))
     require_finite(*parts)
     return score_keys(record, subjects).join(pd.DataFrame(np.vstack(parts), columns=["mean", "sd", "lower", "upper"]))
+
+
+def part_correlation(hurdle: TwoParts, at: ArrayLike | None) -> pd.DataFrame:
+    s, points = hurdle.records[0].points(at)
+    populations, found = [record.model.population for record in hurdle.records], []
+    sds = [np.exp(record.scales.mean().components) for record in hurdle.records]
+    for terms in zip(*(population.random_terms for population in populations), strict=True):
+        for number, effect in enumerate(terms[0].effects):
+            first, second = (
+                population.at(points)[:, term.columns_of(number)] * sd[term.components]
+                for population, term, sd in zip(populations, terms, sds, strict=True)
+            )
+            covariance = np.sum(first @ hurdle.correlation[terms[0].components, terms[1].components] * second, axis=1)
+            correlation = covariance / np.maximum(
+                np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1), 1e-300
+            )
+            found.append(
+                pd.DataFrame({"level": terms[0].level.name, "term": effect, "s": s, "correlation": correlation})
+            )
+    return pd.concat(found, ignore_index=True)

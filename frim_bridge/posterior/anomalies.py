@@ -13,10 +13,10 @@ from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError, require_choice, require_probability
 from frim_bridge.model.population import Model
-from frim_bridge.posterior.new_data import new_model
+from frim_bridge.posterior.new_data import as_given, own_model
 from frim_bridge.posterior.new_visit import new_visits
 from frim_bridge.posterior.pooled import outside_band
-from frim_bridge.posterior.record import Record
+from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.posterior.scan import EXPECTED_FLAGS, MOST_SIMULATIONS, directions, scan
 from frim_bridge.runtimes.parallel import parallel_map, unless_small
 
@@ -28,9 +28,18 @@ def anomalies(
     record: Record, data: Table | Curves, alpha: float, min_length: float, rule: Rule, n_jobs: int
 ) -> pd.DataFrame:
     """A row for each flagged interval, under the labels of `data`."""
-    new = new_model(record, data)
-    table = find_anomalies(record, new, alpha, min_length, rule, n_jobs)
+    new = as_given(record, data)
+    table = by_part(
+        record,
+        lambda own: find_anomalies(own, own_model(own, new), part_alpha(record, alpha, rule), min_length, rule, n_jobs),
+    )
     return new.curves.keys().iloc[table.pop("row")].reset_index(drop=True).join(table)
+
+
+def part_alpha(record: Record, alpha: float, rule: Rule) -> float:
+    """Under the calibrated rule a hurdle model's parts share `alpha`, so that it stays the share of visits flagged."""
+    require_probability("alpha", alpha)
+    return alpha / len(record.parts) if record.parts and rule == "calibrated" else alpha
 
 
 def find_anomalies(

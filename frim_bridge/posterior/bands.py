@@ -13,11 +13,14 @@ import pandas as pd
 from scipy.special import ndtri
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
-from frim_bridge.model.families import Family
-from frim_bridge.posterior.block import Block, blocks, map_blocks
+from frim_bridge.model.families import Family, Hurdle
+from frim_bridge.posterior.batches import blocks, blocks_of_both, map_blocks
+from frim_bridge.posterior.block import Block
+from frim_bridge.posterior.combined import CombinedCurves
+from frim_bridge.posterior.coupled import BothParts
 from frim_bridge.posterior.curves import Chunk, Moments, RequestedCurves
 from frim_bridge.posterior.quantiles import count_limits, limits, mixture_quantile
-from frim_bridge.posterior.record import Record
+from frim_bridge.posterior.record import Record, with_part
 from frim_bridge.posterior.remainder_curves import has_remainder, requested_curves
 from frim_bridge.posterior.request import Request
 from frim_bridge.runtimes.numerics import require_finite
@@ -49,14 +52,35 @@ class Bands:
 
 
 def bands(record: Record, request: Request, subjects: IntArray, n_jobs: int) -> Iterator[Bands]:
-    """The bands of `subjects`, a block at a time."""
+    """The bands of `subjects`, a block at a time. A whole hurdle model has none on the link scale."""
     if not request.part(record.model.population).level.per_visit and request.at is None:
         request = replace(request, at=record.points(None))
+    points = 0 if request.at is None else len(request.at[0])
+    if record.hurdle and record.parts:
+        work = partial(_combined_bands, record.hurdle.family, request)
+        return map_blocks(work, blocks_of_both(record, subjects, True, points), len(subjects), n_jobs, "Bands")
     normal = moments_suffice(record, request)
-    queue = blocks(record, subjects, not normal, 0 if request.at is None else len(request.at[0]))
+    queue = blocks(record, subjects, not normal, points)
     if normal and record.model.remainder is None:
         n_jobs = unless_small(n_jobs, 100 * len(record.grid) * sum(record.model.population.components) / 8)
     return map_blocks(partial(block_bands, request=request, normal=normal), queue, len(subjects), n_jobs, "Bands")
+
+
+def _combined_bands(hurdle: Hurdle, request: Request, both: BothParts) -> Bands:
+    curves = CombinedCurves(both, hurdle, request)
+    mean, variance, lower, upper = curves.summary()
+    return Bands(both.blocks[0].model.curves.keys(), curves.presence.s, mean, np.sqrt(variance), lower, upper)
+
+
+def band_tables(record: Record, request: Request, subjects: IntArray, n_jobs: int) -> Iterator[pd.DataFrame]:
+    """`bands` as tables. On the link scale a hurdle model has each part's in turn."""
+    if not record.parts or request.scale != "link":
+        return (piece.to_frame() for piece in bands(record, request, subjects, n_jobs))
+    return (
+        with_part(table, part)
+        for part, own in record.parts.items()
+        for table in band_tables(own, request, subjects, n_jobs)
+    )
 
 
 def moments_suffice(record: Record, request: Request) -> bool:
@@ -128,7 +152,7 @@ def _summarize_draws(curves: RequestedCurves, chunk: Chunk) -> _Summary:
         real, rng = curves.real_points(number), curves.stream(number)
         moments = Moments(*(part[position, real] for part in chunk.moments))
         draws = chunk.draw(position, rng)
-        summary[:, position, real] = _on_scale(curves.block.model.family, curves.request, draws, moments, rng)
+        summary[:, position, real] = _on_scale(curves.family(number), curves.request, draws, moments, rng)
     return _Summary(*summary)
 
 
@@ -152,15 +176,17 @@ def _on_link_scale(request: Request, draws: DrawArray, moments: Moments) -> _Sum
 
 def _on_response_scale(family: Family, request: Request, draws: DrawArray, moments: Moments) -> _Summary:
     """The inverse link rises, so it carries the link scale's limits over. The moments need the draws."""
-    link, response = _on_link_scale(request, draws, moments), family.mean(draws + moments.fixed[:, None])
-    return _Summary(response.mean(axis=1), response.var(axis=1), family.mean(link.lower), family.mean(link.upper))
+    link, response = _on_link_scale(request, draws, moments), family.response(draws + moments.fixed[:, None])
+    return _Summary(
+        response.mean(axis=1), response.var(axis=1), family.response(link.lower), family.response(link.upper)
+    )
 
 
 def _of_drawn_outcomes(family: Family, request: Request, eta: FloatArray, rng: np.random.Generator) -> _Summary:
-    """A new count has the variance Var[mean] + E[V(mean)], and limits from an outcome drawn for each `eta`."""
-    response = family.mean(eta)
-    variance = response.var(axis=1) + family.variance(response).mean(axis=1)
+    """A new outcome has the variance Var[mean] + E[variance], and limits from an outcome drawn for each `eta`."""
+    response, variances = family.moments(eta)
+    variance = response.var(axis=1) + variances.mean(axis=1)
     lower, upper = count_limits(family.sample(eta, 1.0, rng), request.prob, request.band)
     if family.is_discrete:
-        lower, upper = np.ceil(lower), np.minimum(np.floor(upper), family.largest)
+        lower, upper = np.ceil(lower), np.minimum(np.floor(upper), np.ravel(family.largest))
     return _Summary(response.mean(axis=1), variance, lower, upper)

@@ -1,10 +1,7 @@
 """The posterior of a few subjects. Working block by block, nothing holds draws x visits x points at once."""
 
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import islice
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
@@ -17,19 +14,10 @@ from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.population import Model, PopulationDraws
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.terms import Part
-from frim_bridge.posterior.record import Record
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map, report_progress, worker_count
-
-Result = TypeVar("Result")
+from frim_bridge.runtimes.parallel import checkpoint
 
 #: Gaussian scores' moments average their exact conditional moments over this many of the SDs' draws.
 MIXED_DRAWS = 64
-#: The population's uncertainty in a curve is taken from this many of its draws.
-POPULATION_DRAWS = 200
-#: With a remainder each of those draws costs more, and with this many subjects they hardly matter. So fewer are used.
-MANY_SUBJECTS, FEWER_DRAWS = 2000, 24
-#: A block has about this many scores' draws, and at most this many visits and points.
-DRAWS_PER_BLOCK, VISITS_PER_BLOCK, POINTS_PER_BLOCK = 8_000_000, 1000, 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +35,16 @@ class Block:
     picked: IntArray | None = None
     mixed_draws: int = MIXED_DRAWS
 
+    def fresh(self) -> "Block":
+        """The same, with nothing cached."""
+        return replace(self)
+
+    def redrawn(self, picked: IntArray, salt: int, order: FloatArray) -> "Block":
+        """With these draws of the fit, other random streams, and the population's draws ranked by `order`."""
+        draws = self.population_draws
+        shuffled = draws and draws.take(order[: len(draws.noise_sd)].argsort())
+        return replace(self, picked=picked, streams=self.streams ^ salt, population_draws=shuffled)
+
     @cached_property
     def layout(self) -> Layout:
         return score_layout(self.model)
@@ -59,7 +57,8 @@ class Block:
     def _quadratic(self) -> Quadratic:
         return on_own_scores(self._evidence, self.model, self.layout)
 
-    def _normal(self, scales: LogScales) -> Normal:
+    def normal(self, scales: LogScales) -> Normal:
+        """The scores' posterior at these SDs, or its normal approximation."""
         return Normal(self._quadratic, scales.components, scales.noise)
 
     @cached_property
@@ -80,7 +79,7 @@ class Block:
         noise = self._standard_normal(len(self.drawn_scales))
         for draw, scales in enumerate(self.drawn_scales):
             checkpoint()
-            noise[draw] = self._normal(scales).scores(noise[draw])
+            noise[draw] = self.normal(scales).scores(noise[draw])
         return np.ascontiguousarray(noise.T)
 
     @cached_property
@@ -99,7 +98,7 @@ class Block:
         chosen = self.scales[np.unique(np.linspace(0, len(self.scales) - 1, self.mixed_draws).astype(int))]
         means = np.empty((len(chosen), self.layout.size))
         for draw, scales in enumerate(chosen):
-            normal = self._normal(scales)
+            normal = self.normal(scales)
             normal.covariance(covariance)
             means[draw] = normal.scores()
         mean = means.mean(axis=0)
@@ -163,43 +162,3 @@ def spans(starts: IntArray, subjects: IntArray) -> IntArray | slice:
     if subjects[-1] - subjects[0] == len(subjects) - 1:
         return slice(starts[subjects[0]], starts[subjects[-1] + 1])
     return np.concatenate([np.arange(starts[i], starts[i + 1]) for i in subjects])
-
-
-def blocks(
-    record: Record, subjects: IntArray, with_draws: bool = False, points: int = 0, picked: int = 0
-) -> Iterator[Block]:
-    """Cut `subjects` into blocks, in a way that depends on the work alone and never on the workers.
-
-    The work is on `points` of each curve, if those are not its own, and on all the fit's draws or on so many `picked`.
-    """
-    model, scales, stored = record.model, record.scales, record.posterior.scores
-    most = min(VISITS_PER_BLOCK, POINTS_PER_BLOCK // max(points, model.curves.values.shape[1]))
-    if drawn := max(picked, len(scales) if with_draws or stored is not None else 0):
-        most = min(most, DRAWS_PER_BLOCK // (drawn * model.population.random_terms.visit.size))
-    visits = np.diff(model.curves.starts)[subjects]
-    numbers = (np.cumsum(visits) - visits) // max(most, 1)
-    offsets = np.arange(0) if stored is None else score_layout(model).offsets
-    fewer = model.remainder is not None and record.trained_subjects >= MANY_SUBJECTS
-    population_draws = record.population_draws and record.population_draws.thinned(
-        FEWER_DRAWS if fewer else POPULATION_DRAWS
-    )
-    for part in np.split(subjects, np.flatnonzero(np.diff(numbers)) + 1):
-        draws = None if stored is None else stored[:, spans(offsets, part)]
-        block = Block(take_subjects(model, part), scales, draws, record.streams[part], population_draws)
-        yield replace(block, mixed_draws=FEWER_DRAWS) if fewer else block
-
-
-def map_blocks(
-    work: Callable[[Block], Result], queue: Iterable[Block], subjects: int, n_jobs: int, label: str
-) -> Iterator[Result]:
-    """The result of `work` for each block in turn. Only a few blocks for each worker are held at once."""
-    waiting, done = iter(queue), 0
-    while batch := list(islice(waiting, 4 * worker_count(n_jobs))):
-        yield from parallel_map(partial(_on_copy, work), batch, n_jobs)
-        done += sum(len(block.streams) for block in batch)
-        report_progress(label, done, subjects)
-
-
-def _on_copy(work: Callable[[Block], Result], block: Block) -> Result:
-    # A copy's cached draws and moments go when this call ends, not when the whole batch does.
-    return work(replace(block))

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
+from frim_bridge.model.families import Family
 from frim_bridge.model.population import combine, spread
 from frim_bridge.model.splines import BANDS, Placement
 from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.request import Request
 from frim_bridge.runtimes.jit import finite_kernel
+from frim_bridge.runtimes.parallel import checkpoint
 
 ROWS_PER_CHUNK = 128
 
@@ -67,6 +69,15 @@ class RequestedCurves:
         """The points of one curve that are not padding."""
         return slice(None) if self.shared else ~np.isnan(self.points[number])
 
+    def family(self, number: int) -> Family:
+        """That of one curve's (real points, draws) of new observations."""
+        return self._family.at((number, self.real_points(number), None))
+
+    @cached_property
+    def _family(self) -> Family:
+        model = self.block.model
+        return model.family_at(self.rows, self.points) if self.request.scale == "observation" else model.family
+
     def stream(self, number: int) -> np.random.Generator:
         """A curve's own random stream, so that its draws do not depend on which others were asked for."""
         curves, row = self.block.model.curves, self.rows[number]
@@ -83,6 +94,14 @@ class RequestedCurves:
                 variance[part] += self._variance_of_shifts(shifts, part)
             moments = Moments(fixed[part], mean[part], variance[part])
             yield Chunk(range(len(self.rows))[part], moments, partial(self._draw, start, shifts))
+
+    def each(self) -> Iterator[tuple[int, FloatArray, np.random.Generator]]:
+        """Each curve's number, its (real points, draws) on the link scale, and its stream."""
+        for chunk in self.chunks():
+            for position, number in enumerate(chunk.numbers):
+                checkpoint()
+                real, rng = self.real_points(number), self.stream(number)
+                yield number, chunk.draw(position, rng) + chunk.moments.fixed[position, real, None], rng
 
     @cached_property
     def _functions(self) -> FloatArray:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.errors import require_count
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.terms import INTERCEPT
-from frim_bridge.posterior.block import blocks, take_subjects
+from frim_bridge.posterior.batches import blocks
+from frim_bridge.posterior.block import take_subjects
 from frim_bridge.posterior.keys import component_keys, score_keys
 from frim_bridge.posterior.record import Record
 from frim_bridge.runtimes.memory import require_memory
@@ -117,13 +118,31 @@ def diagnostics(record: Record, scores: int | None) -> pd.DataFrame:
 
 
 def to_arviz(record: Record, subjects: IntArray) -> "InferenceData":
+    """A hurdle model's variables and components are named for their part."""
+    found = [_variables(own, subjects, f"{part}_") for part, own in record.parts.items()] or [
+        _variables(record, subjects, "")
+    ]
+    posterior, coords, dims = (
+        {name: own for each in kind for name, own in each.items()} for kind in zip(*found, strict=True)
+    )
+    return import_arviz().from_dict(posterior=posterior, coords=coords, dims=dims)
+
+
+def _variables(
+    record: Record, subjects: IntArray, prefix: str
+) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """The draws, the coordinates and the dimensions."""
     model = take_subjects(record.model, subjects)
     index, scales, draws = score_layout(model).index, record.posterior.scales, score_draws(record, subjects)
     sds, scores = {}, {}
     dims: dict[str, list[str]] = {}
     coords: dict[str, Sequence[Hashable]] = {}
     for level, components in model.population.random_terms.levels.items():
-        name, component, keys = level.name, f"{level.name}_component", level.keys(model.curves)[list(level.grouping)]
+        name, component, keys = (
+            level.name,
+            f"{prefix}{level.name}_component",
+            level.keys(model.curves)[list(level.grouping)],
+        )
         sds[f"{name}_sd"] = np.exp(scales.components[..., components])
         scores[f"{name}_scores"] = draws[..., index[level.rows(model.curves), components]]
         dims |= {f"{name}_sd": [component], f"{name}_scores": [name, component]}
@@ -132,4 +151,8 @@ def to_arviz(record: Record, subjects: IntArray) -> "InferenceData":
         joined = [", ".join(map(str, labels)) for labels in keys.itertuples(index=False)]
         coords[name] = keys.iloc[:, 0].tolist() if len(level.grouping) == 1 else joined
     posterior = sds | scores | {name: np.exp(logs) for name, logs in scales.family.items()}
-    return import_arviz().from_dict(posterior=posterior, coords=coords, dims=dims)
+    return (
+        {prefix + name: draws for name, draws in posterior.items()},
+        coords,
+        {prefix + name: own for name, own in dims.items()},
+    )

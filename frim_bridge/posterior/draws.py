@@ -1,7 +1,6 @@
 """Joint posterior draws of curves, and multiple imputation from them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -9,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.data.columns import find_column
 from frim_bridge.errors import DataError, require_count
-from frim_bridge.model.prepare import as_transformed
-from frim_bridge.posterior.block import Block, blocks, map_blocks
-from frim_bridge.posterior.record import Record
+from frim_bridge.model.families import Hurdle
+from frim_bridge.model.formula import Formula
+from frim_bridge.posterior.batches import blocks, blocks_of_both, map_blocks
+from frim_bridge.posterior.block import Block
+from frim_bridge.posterior.combined import CombinedCurves
+from frim_bridge.posterior.coupled import BothParts
+from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.posterior.remainder_curves import requested_curves
 from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.runtimes.numerics import require_finite
-from frim_bridge.runtimes.parallel import checkpoint
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -39,40 +42,41 @@ def curve_draws(
     require_count("seed", 0 if seed is None else seed, least=0)
     rng = np.random.default_rng([record.seed, PURPOSE, *([] if seed is None else [seed + 1])])
     # Beyond their number, the fit's draws come round again. What is drawn given them is always fresh.
-    picked, salt = np.resize(rng.permutation(len(record.scales)), count), rng.integers(2**62)
-    order = rng.random(0 if record.population_draws is None else len(record.population_draws.noise_sd))
+    picked, salt = np.resize(rng.permutation(len(record.scales)), count), int(rng.integers(2**62))
+    populations = [own.population_draws for own in (record.hurdle.records if record.hurdle else [record])]
+    order = rng.random(max(0 if draws is None else len(draws.noise_sd) for draws in populations))
+    points = 0 if request.at is None else len(request.at[0])
+    if record.hurdle and record.parts:
+        pairs = (both.redrawn(picked, salt, order) for both in blocks_of_both(record, subjects, False, points, count))
+        return map_blocks(
+            partial(_combined_draws, record.hurdle.family, request), pairs, len(subjects), n_jobs, "Draws"
+        )
+    queue = (block.redrawn(picked, salt, order) for block in blocks(record, subjects, False, points, count))
+    return map_blocks(partial(block_draws, request=request), queue, len(subjects), n_jobs, "Draws")
 
-    def redrawn(block: Block) -> Block:
-        draws = block.population_draws
-        shuffled = draws and draws.take(order[: len(draws.noise_sd)].argsort())
-        return replace(block, picked=picked, streams=block.streams ^ salt, population_draws=shuffled)
 
-    queue = blocks(record, subjects, False, 0 if request.at is None else len(request.at[0]), count)
-    return map_blocks(partial(block_draws, request=request), map(redrawn, queue), len(subjects), n_jobs, "Draws")
+def _combined_draws(hurdle: Hurdle, request: Request, both: BothParts) -> FloatArray:
+    return CombinedCurves(both, hurdle, request).draws()
 
 
 def block_draws(block: Block, request: Request) -> FloatArray:
     """(draws, curves, points) on the requested scale, with NaN for padding."""
     curves, family = requested_curves(block, request), block.model.family
     out = np.full((len(block.drawn_scales), len(curves.rows), curves.points.shape[-1]), np.nan)
-    for chunk in curves.chunks():
-        for position, number in enumerate(chunk.numbers):
-            checkpoint()
-            real, rng = curves.real_points(number), curves.stream(number)
-            values: FloatArray = chunk.draw(position, rng) + chunk.moments.fixed[position, real, None]
-            if request.scale == "response":
-                values = family.mean(values)
-            elif request.scale == "observation" and not family.has_noise:
-                values = family.sample(values, 1.0, rng)
-            require_finite(values)
-            out[:, number, real] = values.T
+    for number, values, rng in curves.each():
+        if request.scale == "response":
+            values = family.response(values)
+        elif request.scale == "observation" and not family.has_noise:
+            values = curves.family(number).sample(values, 1.0, rng)
+        require_finite(values)
+        out[:, number, curves.real_points(number)] = values.T
     return out
 
 
 def draws_array(
     record: Record, request: Request, subjects: IntArray, count: int, seed: int | None, n_jobs: int
 ) -> "DataArray":
-    """All of `curve_draws` at the request's points `at`, with their labels."""
+    """All of `curve_draws` at the request's points `at`, with their labels. The link scale has each part's."""
     from xarray import DataArray
 
     require_count("draws", count)
@@ -80,9 +84,14 @@ def draws_array(
     curves, s = record.model.curves, request.at[0]
     level = request.part(record.model.population).level
     keys = level.keys(curves)[np.isin(curves.subject[level.rows(curves)], subjects)]
+    records = list(record.parts.values()) if record.parts and request.scale == "link" else [record]
+    if len(records) > 1:
+        keys = by_part(record, lambda _: keys.copy())
     size = float(count) * len(keys) * len(s)
     require_memory(16 * size, f"Holding {size:,.0f} drawn values", "Choose some `subjects`, or fewer draws or points.")
-    values = np.concatenate(list(curve_draws(record, request, subjects, count, seed, n_jobs)), axis=1)
+    values = np.concatenate(
+        [part for own in records for part in curve_draws(own, request, subjects, count, seed, n_jobs)], axis=1
+    )
     labels = {str(name): ("curve", keys[name].to_numpy()) for name in keys}
     name = request.scale if request.with_fixed else request.level
     return DataArray(values, {"draw": np.arange(count), "s": s.copy(), **labels}, ("draw", "curve", "s"), name)
@@ -91,8 +100,8 @@ def draws_array(
 def impute(record: Record, count: int, subjects: IntArray, seed: int | None, n_jobs: int) -> pd.DataFrame:
     """The long table of `subjects`, `count` times over, with a joint draw of new observations in its gaps."""
     require_count("imputations", count)
-    curves = record.model.curves.take(np.isin(record.model.curves.subject, subjects))
-    curves = as_transformed(curves, record.formula)
+    chosen = np.isin(record.model.curves.subject, subjects)
+    curves = record.named_curves.take(chosen)
     table, missing = curves.to_frame(), np.isnan(curves.values)
     if IMPUTATION in table:
         raise DataError(f"The data have a column called {IMPUTATION!r}, which this table needs. Rename it, and refit.")
@@ -106,5 +115,20 @@ def impute(record: Record, count: int, subjects: IntArray, seed: int | None, n_j
     real = np.broadcast_to(~np.isnan(curves.locations), missing.shape)
     result = table.iloc[np.tile(np.arange(len(table)), count)].reset_index(drop=True)
     result[curves.names.response] = values[:, real].ravel()
+    if (trials := record.model.design.known.trials) is not None:
+        _fill_trials(result, record.formula, np.tile(trials[chosen][real], count))
     result.insert(0, IMPUTATION, np.repeat(np.arange(1, count + 1), len(table)))
     return result
+
+
+def _fill_trials(table: pd.DataFrame, formula: Formula, trials: FloatArray) -> None:
+    """Where a count is imputed, so are the failures of cbind(k, failures), or the n of cbind(k, n - k)."""
+    successes = table[find_column(table, formula.response_column, "response")].to_numpy()
+    if formula.failures is None:
+        return
+    for name in formula.known:
+        column, identifier = find_column(table, name, "covariate"), formula.identifier(name)
+        if formula.failures == identifier:
+            table[column] = trials - successes
+        elif formula.restore(formula.failures) == f"{name} - {formula.response}":
+            table[column] = trials

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import IntArray
-from frim_bridge.posterior.block import blocks
+from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.record import Record
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.data.columns import find_column, printed_label, to_covariate
+from frim_bridge.data.columns import find_column, has_column, printed_label, to_covariate
 from frim_bridge.data.courses import Course
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.packing import identify_visits, pack_rows
 from frim_bridge.errors import DataError
+from frim_bridge.model.known import Known
 from frim_bridge.model.model_matrix import extend_design
 from frim_bridge.model.population import Model
 from frim_bridge.posterior.record import Record, match_labels
@@ -41,7 +42,10 @@ def merge_visits(record: Record, old: Model, new: Model) -> tuple[Model, IntArra
             (own, rows, str(find_column([*own.covariates, *own.courses], name, "covariate")))
             for own, rows in ((a, old_rows), (b, new_rows))
         ]
-        if old.design.varies and any(column in own.courses for own, _, column in parts):
+        along = any(column in own.courses for own, _, column in parts)
+        # New points of a known visit may have another offset or other trials than its earlier ones.
+        given = has_column(record.formula.known, str(name)) and (along or np.isin(new_rows, old_rows).any())
+        if given or (along and old.design.varies):
             curves.courses[str(name)] = _merge_courses(curves, parts)
         else:
             known, added = (_by_visit(own, column) for own, _, column in parts)
@@ -51,7 +55,7 @@ def merge_visits(record: Record, old: Model, new: Model) -> tuple[Model, IntArra
     if old.design.varies:
         design = extend_design(record.formula, record.covariates, old.design, curves)
     else:
-        design = old.design.followed_by(new.design).take(first)
+        design = replace(old.design.followed_by(new.design).take(first), known=Known.of(record.formula, curves))
     return replace(old, curves=curves, design=design, remainder=None), old_rows, new_rows
 
 

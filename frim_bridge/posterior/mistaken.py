@@ -40,7 +40,7 @@ def require_same_units(record: Record, new: Curves) -> None:
 
 def warn_of_other_sizes(record: Record, new: Curves) -> None:
     """Values far outside all that the fit has seen are more likely in other units than real."""
-    known = record.model.curves
+    known = record.given.curves
     columns: dict[str, tuple[FloatArray, FloatArray]] = {}
     if new.n_visits > 1:
         # A single visit may well be extreme, and it is the business of `anomalies` to say so.

@@ -22,9 +22,18 @@ SAME_LOCATION = 1e-9
 
 
 def new_model(record: Record, data: Table | Curves) -> Model:
-    """The new visits with the fit's population. Bad data raises a `DataError`."""
+    """The new visits with the fit's population, or with that of its part. Bad data raises a `DataError`."""
+    return own_model(record, as_given(record, data))
+
+
+def own_model(record: Record, given: Model) -> Model:
+    return record.hurdle.model_of(record.part, given) if record.hurdle and record.part else given
+
+
+def as_given(record: Record, data: Table | Curves) -> Model:
+    """The new visits in the terms of `Record.given`."""
     known = record.model.curves
-    names, family = known.names, record.model.family
+    names, family = known.names, record.outcome
     if isinstance(data, Curves) and data.names.response == "y":
         # The response of a matrix is always called y.
         data = replace(data, names=replace(data.names, response=names.response))
@@ -46,7 +55,7 @@ def new_model(record: Record, data: Table | Curves) -> Model:
         require_groups(level, curves)
     require_same_spelling(record, curves)
     warn_of_other_sizes(record, curves)
-    return replace(record.model, curves=curves, design=design, remainder=None)
+    return replace(record.given, curves=curves, design=design, remainder=None)
 
 
 def _round_to(grid: FloatArray, locations: FloatArray) -> FloatArray:

@@ -82,7 +82,12 @@ class NewVisit:
 
     def keep(self, kept: BoolArray) -> "NewVisit":
         return replace(
-            self, s=self.s[kept], y=self.y[kept], expected=self.expected[kept], functions=self.functions[kept]
+            self,
+            s=self.s[kept],
+            y=self.y[kept],
+            expected=self.expected[kept],
+            functions=self.functions[kept],
+            family=self.family.at(kept),
         )
 
     def scores(self) -> FloatArray:
@@ -92,7 +97,7 @@ class NewVisit:
         """
         eta, variance, f = self.family.start(self.y), np.zeros_like(self.y), self.functions
         for step in range(60):
-            score, weight = self.family.average_score_and_weight(self.y, eta, variance)
+            score, weight = self.family.average_newton_terms(self.y, eta, variance)
             covariance = np.linalg.inv(self.precision + f.T * weight @ f / self.dispersion)
             scores = covariance @ (f.T @ (score + weight * (eta - self.expected))) / self.dispersion
             change = self.expected + f @ scores - eta
@@ -138,7 +143,7 @@ def new_visits(record: Record, new: Model, trained: bool = False) -> Iterator[Ne
             expected,
             functions,
             precision,
-            new.family,
+            new.family_at(own).at((0, seen)),
             dispersion,
             stretch,
             code,

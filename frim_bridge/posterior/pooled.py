@@ -6,7 +6,8 @@ import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray
 from frim_bridge.model.population import Model
-from frim_bridge.posterior.block import Block, blocks
+from frim_bridge.posterior.batches import blocks
+from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.draws import block_draws
 from frim_bridge.posterior.merging import merge_visits
 from frim_bridge.posterior.new_visit import NewVisit

@@ -1,8 +1,8 @@
 """Everything that a fit knows. `Fit` is the public face of one, and a stored fit is one on disk."""
 
 import re
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,12 @@ from numpy.typing import ArrayLike
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.choices import Method
 from frim_bridge.data.columns import Labels, label_list, printed_label, to_locations
+from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError
 from frim_bridge.model.domain import Domain
+from frim_bridge.model.families import PARTS, Hurdle, Outcome, PartName
 from frim_bridge.model.formula import Formula
+from frim_bridge.model.parts import part_of
 from frim_bridge.model.population import Model, PopulationDraws, Spread
 from frim_bridge.model.scales import LogScales
 from frim_bridge.runtimes.engines import Engines
@@ -61,6 +64,8 @@ class Record:
     updates: how many times `update` has added data.
     notes: sentences on what needed special treatment.
     provenance: a description for the user, as plain JSON values. No computation reads it.
+    hurdle, part: a hurdle model's two parts, and which of them this is. With no `part` it is the whole outcome, and the
+        other fields are the presence's.
     """
 
     formula: Formula
@@ -82,6 +87,51 @@ class Record:
     updates: int
     notes: tuple[str, ...]
     provenance: dict[str, Any]
+    hurdle: "TwoParts | None" = None
+    part: PartName | None = None
+
+    @cached_property
+    def parts(self) -> dict[PartName, "Record"]:
+        """Those of a whole hurdle model. Any other record has none."""
+        return {} if self.hurdle is None or self.part else {part: self.hurdle.record(part) for part in PARTS}
+
+    @cached_property
+    def given(self) -> Model:
+        """`model` with the data as the user gave them, to which new data are added."""
+        if self.hurdle is None:
+            return self.model
+        amount = self.hurdle.records[1].model
+        return replace(amount, curves=replace(amount.curves, values=self.hurdle.values), remainder=None)
+
+    @property
+    def curves(self) -> Curves:
+        """The data that this record's predictions are about."""
+        return self.model.curves if self.part else self.given.curves
+
+    @property
+    def outcome(self) -> Outcome:
+        """The family that the user named."""
+        return self.model.family if self.hurdle is None else self.hurdle.family
+
+    @property
+    def family_label(self) -> str:
+        return f"{self.part} of {self.outcome.name}" if self.part else self.outcome.name
+
+    @property
+    def response(self) -> str:
+        """What the values of `curves` are called."""
+        return (
+            self.hurdle.family.label(self.part, self.formula.response)
+            if self.hurdle and self.part
+            else self.formula.response
+        )
+
+    @property
+    def named_curves(self) -> Curves:
+        """`curves`, with a transformed response named for what it now holds, as in "log1p(y)"."""
+        if self.response == self.formula.response_column:
+            return self.curves
+        return replace(self.curves, names=replace(self.curves.names, response=self.response))
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -129,6 +179,54 @@ class Record:
             raise DataError("`at` must be one or more locations, none of them missing.")
         points = self.domain.from_clock(points, "`at`") if clock else points.copy()
         return points, self.domain.inside(points, "`at`")
+
+
+@dataclass(frozen=True, eq=False)
+class TwoParts:
+    """values: the whole outcome. records: of the presence and of the amount, each as it is on its own.
+
+    correlation: (the presence's components, the amount's), of their scores.
+    """
+
+    family: Hurdle
+    values: FloatArray
+    records: tuple[Record, Record]
+    correlation: FloatArray
+
+    def record(self, part: PartName | None = None) -> Record:
+        """That of one part, or of the whole."""
+        if part is not None:
+            return replace(self.records[PARTS.index(part)], hurdle=self, part=part)
+        presence, amount = self.records
+        notes = [note for note in presence.notes if note in amount.notes]
+        for name, own in zip(PARTS, self.records, strict=True):
+            notes += [f"{name.title()}: {note}" for note in own.notes if note not in notes]
+        provenance = presence.provenance | {"amount_engines": amount.provenance["engines"]}
+        return replace(presence, hurdle=self, notes=tuple(notes), provenance=provenance)
+
+    def model_of(self, part: PartName, given: Model) -> Model:
+        """One part's model of some visits, from that of `Record.given`."""
+        curves, design = part_of(self.family, part, given.curves, given.design)
+        return replace(self.records[PARTS.index(part)].model, curves=curves, design=design, remainder=None)
+
+
+def by_part(record: Record, table: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
+    """`table` of the record, or of each of its parts under a first column `part`."""
+    if not record.parts:
+        return table(record)
+    return pd.concat([with_part(table(own), part) for part, own in record.parts.items()], ignore_index=True)
+
+
+def with_part(table: pd.DataFrame, part: PartName) -> pd.DataFrame:
+    if "part" in table:
+        raise DataError("A level is called 'part', and so is a column of a hurdle model's tables. Use fit.part(...).")
+    table.insert(0, "part", part)
+    return table
+
+
+def part_seed(seed: int, part: PartName | None) -> int:
+    """A hurdle model's amount has random streams of its own."""
+    return seed + (1 << 40) * (part == PARTS[1])
 
 
 def match_labels(known: pd.Index, labels: Iterable[Hashable]) -> IntArray:

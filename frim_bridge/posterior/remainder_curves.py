@@ -118,7 +118,9 @@ class _Visits:
         model, series, population = self.model, self.series, self.model.population
         score_mean, covariance = (part[self.rows] for part in self.block.moments)
         fixed = model.fixed_part(self.rows, self.points)
-        smoothed_data = self._asked(series.values - self.kalman.leftover(series.values[:, :, None])[:, :, 0])
+        data = series.values - model.offset(self.rows, series.locations)
+        smoothed_data = self._asked(data - self.kalman.leftover(data[:, :, None])[:, :, 0])
+        smoothed_data += model.offset(self.rows, self.points)
         coefficients = model.design.matrix[self.rows] @ model.design.stack_fixed(population.coefficients).T
         mean = smoothed_data + combine(self.unsmoothed, coefficients) - fixed + combine(self.functions, score_mean)
         variance = np.maximum(spread(self.errors, covariance), 0) + sum(self._own_variances)

@@ -23,6 +23,8 @@ EXPECTED_FLAGS, FEWEST_SIMULATIONS, MOST_SIMULATIONS = 40, 500, 20_000
 NEWTON_STEPS = 3
 #: At most this many unusual windows are found in a visit.
 MOST_WINDOWS = 8
+#: Sets a value for each point against all the columns.
+COLUMNS = np.s_[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +72,11 @@ def _simulate_ordinary(visit: NewVisit, stretch: Stretch) -> FloatArray:
     scores = np.linalg.solve(np.linalg.cholesky(visit.precision).T, standard) * stretch.scores.T
     eta = visit.expected[:, None] + visit.functions @ scores
     noise_sd = np.sqrt(visit.dispersion) * stretch.noise
+    family = visit.family.at(COLUMNS)
     if visit.remainder is None:
-        return visit.family.sample(eta, noise_sd, rng)
+        return family.sample(eta, noise_sd, rng)
     path, relative_sd = visit.remainder.simulate(visit.s, len(noise_sd), rng)
-    return visit.family.sample(eta + noise_sd * path, noise_sd * relative_sd, rng)
+    return family.sample(eta + noise_sd * path, noise_sd * relative_sd, rng)
 
 
 def critical_values(extremes: FloatArray, alpha: float) -> FloatArray:
@@ -96,43 +99,44 @@ def critical_values(extremes: FloatArray, alpha: float) -> FloatArray:
 def _window_statistics(
     visit: NewVisit, y: FloatArray, fitted: FloatArray, spans: IntArray, stretch: Stretch
 ) -> FloatArray:
-    """(windows, columns): the sum of the residuals in each window, on a scale that all columns share."""
-    family = visit.family
-    mean = family.mean(visit.expected[:, None] + fitted)
-    sums = _window_sums(((y - mean) / np.sqrt(visit.dispersion)).astype(np.float32), spans)
+    """(windows, columns): the weighted sum of the residuals in each window, on a scale that all columns share."""
+    family, eta = visit.family.at(COLUMNS), visit.expected[:, None] + fitted
     if family.has_noise:
-        return sums
-    statistics = _studentize(sums, family, mean, spans)
+        return _window_sums(((y - eta) / np.sqrt(visit.dispersion)).astype(np.float32), spans)
+    statistics = _studentized_scores(family, y, eta, spans)
     # There was no noise to stretch in the simulation, so the simulated statistics take the factor instead.
     statistics[:, 1:] *= stretch.noise
     return statistics
 
 
-def _studentize(sums: FloatArray, family: Family, mean: FloatArray, spans: IntArray) -> FloatArray:
-    """Divide each sum of residuals by its SD, widened in the direction of its skew as in Bernstein's bound.
+def _studentized_scores(family: Family, y: FloatArray, eta: FloatArray, spans: IntArray) -> FloatArray:
+    """Divide each window's score by its SD, widened in the direction of its skew as in Bernstein's bound.
 
     Sums of rare events have a long tail, and would otherwise set the critical value for all other windows.
     """
-    each, slope = family.variance(mean), family.variance_slope(mean)
-    variance = np.maximum(_window_sums(each, spans), 1e-6)
+    (score, each), slope = family.score_and_weight(y, eta), family.score_skew(eta)
+    sums, variance = _window_sums(score.astype(np.float32), spans), np.maximum(_window_sums(each, spans), 1e-6)
     third_cumulant = slope * variance if isinstance(slope, float) else _window_sums(each * slope, spans)
     return np.asarray(sums / np.sqrt(variance + np.maximum(sums * third_cumulant / variance, 0) / 3))
 
 
 def _fit_columns(visit: NewVisit, y: FloatArray) -> FloatArray:
     """Each column's fitted curve less the expected one, by Newton's method. A rough fit costs power, not level."""
-    f, family, expected = visit.functions, visit.family, visit.expected[:, None]
+    f, family, expected = visit.functions, visit.family.at(COLUMNS), visit.expected[:, None]
     if family.is_quadratic:
         # A remainder counts as noise here, so that it is left for the windows.
         dispersion = visit.dispersion * (visit.remainder.variance(visit.s) if visit.remainder else 1)
         return np.asarray(f @ np.linalg.solve(dispersion * visit.precision + f.T @ f, f.T) @ (y - expected))
     products, eta = (f[:, :, None] * f[:, None, :]).reshape(len(f), -1), family.start(y)
     for _ in range(NEWTON_STEPS):
-        score, weight = family.score_and_weight(y, eta)
+        score, weight = family.newton_terms(y, eta)
         precisions = (weight.T @ products).reshape(-1, *visit.precision.shape) + visit.precision
         pulls = (score + weight * (eta - expected)).T @ f
         curves = f @ np.linalg.solve(precisions, pulls[:, :, None])[:, :, 0].T
-        eta = np.minimum(expected + curves, eta + 2 * LONGEST_STEP) if family.link.is_explosive else expected + curves
+        reach = 2 * LONGEST_STEP if family.link.is_explosive else np.inf
+        eta = np.clip(
+            expected + curves, -np.inf if family.is_discrete and family.shape is None else eta - reach, eta + reach
+        )
     return np.asarray(eta - expected)
 
 

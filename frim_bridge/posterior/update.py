@@ -11,26 +11,38 @@ from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import FrimWarning
 from frim_bridge.linalg.evidence import score_layout
+from frim_bridge.model.families import PARTS
 from frim_bridge.model.population import Model
 from frim_bridge.posterior.block import spans, take_subjects
 from frim_bridge.posterior.merging import merge_visits
-from frim_bridge.posterior.new_data import new_model
-from frim_bridge.posterior.record import Record, new_streams
+from frim_bridge.posterior.new_data import as_given
+from frim_bridge.posterior.record import Record, new_streams, part_seed
 from frim_bridge.stages.remainder.visits import examine_all, unexamined
 from frim_bridge.stages.scores.generalized import sample_given
 
 
 def update(record: Record, data: Table | Curves) -> Record:
     """The record with `data` added. Subjects that `data` does not name keep their results."""
-    new, old = new_model(record, data), record.model.curves
-    model, old_rows, new_rows = merge_visits(record, record.model, new)
+    new = as_given(record, data)
+    model, old_rows, new_rows = merge_visits(record, record.given, new)
     _warn_if_off_grid(record, new.curves)
+    if (hurdle := record.hurdle) is None:
+        return _with_model(record, model, old_rows, new_rows, new.curves, record.seed)
+    presence, amount = (
+        _with_model(own, hurdle.model_of(part, model), old_rows, new_rows, new.curves, part_seed(record.seed, part))
+        for part, own in zip(PARTS, hurdle.records, strict=True)
+    )
+    return replace(hurdle, values=model.curves.values, records=(presence, amount)).record(record.part)
+
+
+def _with_model(record: Record, model: Model, old_rows: IntArray, new_rows: IntArray, new: Curves, seed: int) -> Record:
+    """`record` with the `model` of all visits, which has its own at `old_rows` and the `new` ones at `new_rows`."""
     subject = model.curves.subject
-    moved, touched = subject[old_rows[old.starts[:-1]]], np.unique(subject[new_rows])
+    moved, touched = subject[old_rows[record.model.curves.starts[:-1]]], np.unique(subject[new_rows])
     provenance = deepcopy(record.provenance)
-    provenance["updates"].append({"visits": new.curves.n_visits, "data_hash": new.curves.digest(), "engine": "native"})
+    provenance["updates"].append({"visits": new.n_visits, "data_hash": new.digest(), "engine": "native"})
     updates = record.updates + 1
-    streams = new_streams(record.seed, model.curves.n_subjects, updates)
+    streams = new_streams(seed, model.curves.n_subjects, updates)
     streams[moved] = record.streams
     trained = np.zeros(model.curves.n_visits, dtype=bool)
     trained[old_rows] = record.trained

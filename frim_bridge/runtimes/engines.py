@@ -85,8 +85,14 @@ def versions(tool: str) -> dict[str, str]:
     return r.versions(tool)
 
 
-def why_unable(name: str, levels: int) -> str | None:
-    """None if the engine can fit a model with so many nested `levels`."""
+def why_unable(name: str, levels: int, beyond_lme4: str | None) -> str | None:
+    """None if the engine can fit a model with so many nested `levels`. `beyond_lme4` names a family that lme4 lacks."""
+    if name == "lme4" and beyond_lme4:
+        return (
+            f"lme4 has no {beyond_lme4} family. Fit the bins natively, with "
+            'engine=fb.Engines("native", "reference", "reference") (--engine native,refund,cmdstan), or '
+            'engine="native".'
+        )
     if name in ("cmdstan", "stanli") and levels > 2:
         return (
             f"The {name!r} engine samples two levels, and this model has {levels}. Sample natively, with "
@@ -95,25 +101,25 @@ def why_unable(name: str, levels: int) -> str | None:
     return None
 
 
-def resolve_stage(stage: str, engine: str, levels: int = 2) -> str:
+def resolve_stage(stage: str, engine: str, levels: int = 2, beyond_lme4: str | None = None) -> str:
     """The engine that will run `stage`. One that was asked for by name is never swapped."""
     names = STAGES[stage]
     require_choice("engine", engine, ("auto", "reference", *names))
     if engine == "auto":
-        return next(name for name in names if not (why_unable(name, levels) or why_missing(name)))
+        return next(name for name in names if not (why_unable(name, levels, beyond_lme4) or why_missing(name)))
     name = names[0] if engine == "reference" else engine
-    if reason := why_unable(name, levels):
+    if reason := why_unable(name, levels, beyond_lme4):
         raise EngineError(reason)
     if reason := why_missing(name):
         raise EngineError(f"The {name!r} engine is not available. {reason}")
     return name
 
 
-def resolve(engine: EngineChoice | Engines, levels: int = 2) -> Engines:
-    """Turn "auto", "reference", "native" or a mixture into the names of engines that work here, and fit `levels`."""
+def resolve(engine: EngineChoice | Engines, levels: int = 2, beyond_lme4: str | None = None) -> Engines:
+    """Turn "auto", "reference", "native" or a mixture into the names of engines that work here, for this model."""
     if not isinstance(engine, Engines):
         require_choice("engine", engine, EngineChoice)
         engine = Engines(engine, engine, engine)
-    chosen = engines_named(resolve_stage(stage, getattr(engine, stage), levels) for stage in STAGES)
+    chosen = engines_named(resolve_stage(stage, getattr(engine, stage), levels, beyond_lme4) for stage in STAGES)
     logger.info("Engines: %s", chosen)
     return chosen

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
+
+from frim_bridge.arrays import DrawArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,3 +27,15 @@ def finite_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
     return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def row_likelihood(points: Any, row: Any, work: DrawArray) -> float:
+    """In a kernel, run `points.visit`. The kernel is compiled and cached for each class of `points` that it meets."""
+    return float(points.visit(row, work))
+
+
+@overload(
+    row_likelihood, strict=False, jit_options={"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
+)  # type: ignore[untyped-decorator]
+def _compiled_row_likelihood(points: Any, row: Any, work: Any) -> Any:
+    return points.instance_class.visit

@@ -91,11 +91,12 @@ def versions(engine: str) -> dict[str, str]:
 
 def source(program: str) -> str:
     """The text of stan/`program`.stan, with its includes filled in."""
-    lines = program_path("stan", f"{program}.stan").read_text().splitlines()
-    return "\n".join(
-        program_path("stan", line.split()[1]).read_text() if line.lstrip().startswith("#include") else line
-        for line in lines
-    )
+    return _expanded(f"{program}.stan")
+
+
+def _expanded(file: str) -> str:
+    lines = program_path("stan", file).read_text().splitlines()
+    return "\n".join(_expanded(line.split()[1]) if line.lstrip().startswith("#include") else line for line in lines)
 
 
 def sample(engine: str, program: str, data: Data, variables: Sequence[str], settings: Settings, n_jobs: int) -> Run:

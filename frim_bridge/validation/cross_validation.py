@@ -92,14 +92,22 @@ def cross_validate(
     require_count("repeats", repeats)
     require_count("draws", draws)
     subject, visit, domain = (options.get(role) for role in ("subject", "visit", "domain"))
-    parsed, curves, _ = prepare(formula, data, subject, visit, domain, get_family(options.get("family", "gaussian")))
+    parsed, curves, design = prepare(
+        formula, data, subject, visit, domain, get_family(options.get("family", "gaussian"))
+    )
     length, draws = hidden_length(curves, hide, length), max(draws, int(np.ceil(2 / (1 - prob))))
     rng, scored, means_covered = np.random.default_rng(choose_seed(seed)), [], []
     for _ in range(repeats):
         hidden = choose_hidden(curves, hide, share, length, rng)
         training = replace(as_transformed(curves, parsed), values=np.where(hidden, np.nan, curves.values))
         fit = frim(formula, training, seed=int(rng.integers(2**31)), **options)
-        points, covered = score_hidden(fit._record, curves.values, hidden, prob, draws, fit.n_jobs)
+        record = fit._record
+        if design.known.trials is not None:
+            # Hiding the successes of cbind(successes, failures) also hides their trials, which a prediction is given.
+            record = replace(
+                record, model=replace(record.model, design=replace(record.model.design, known=design.known))
+            )
+        points, covered = score_hidden(record, curves.values, hidden, prob, draws, fit.n_jobs)
         for name, predicted in baseline_predictions(training, hidden).items():
             points[name] = predicted - curves.values[hidden]
         scored.append(points)

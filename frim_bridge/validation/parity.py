@@ -15,8 +15,8 @@ from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError, EngineError, FrimWarning
 from frim_bridge.model.model_matrix import observed_values
-from frim_bridge.plan import Plan, make_plan
-from frim_bridge.runtimes.engines import STAGES, Engines, resolve
+from frim_bridge.plan import Plan, engines_for, make_plans
+from frim_bridge.runtimes.engines import STAGES, Engines
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.scores.stage import outcome_unit
@@ -63,31 +63,45 @@ def compare_engines(
     -------
     DataFrame
         Columns: stage, quantity, difference, tolerance, scale, passed, first, second, first_seconds, second_seconds.
+        A hurdle model adds `part`.
     """
     if isinstance(engines, str) or len(engines) != 2:
         raise DataError(f'engines={engines!r} must be a pair, such as ("reference", "native").')
     if options.pop("method", "paper") != "paper":
         raise DataError('Engines are compared under method="paper": the calibration is the same code for all.')
     # The steps that are compared come before the calibration, or without it, whatever the random terms are.
-    plan = make_plan(formula, data, engine=engines[0], seed=seed, **options)
+    plans = make_plans(formula, data, engine=engines[0], seed=seed, **options)
+    if len(plans) == 1:
+        return _compare(plans[0], engines, baseline, record)
+    if baseline is not None or record is not None:
+        raise DataError("The answers of a hurdle model's two parts cannot be recorded. Compare the engines live.")
+    return pd.concat([_compare(plan, engines, None, None).assign(part=plan.part) for plan in plans], ignore_index=True)
+
+
+def _compare(
+    plan: Plan,
+    engines: tuple[EngineChoice | Engines, EngineChoice | Engines],
+    baseline: str | Path | None,
+    record: str | Path | None,
+) -> pd.DataFrame:
     plan = replace(plan, method="paper") if plan.design.random_terms.are_the_papers else plan
     if baseline is not None:
         first = load_answers(Path(baseline))
         _require_same_job(first, plan, Path(baseline))
     else:
-        other = resolve(engines[1], len(plan.design.random_terms.levels))
+        other = engines_for(engines[1], plan.design, plan.family)
         same = [stage for stage in STAGES if getattr(plan.engines, stage) == getattr(other, stage)]
         if len(same) == len(STAGES) and record is None:
             raise EngineError(f"Both sides would run {other}, so there is nothing to compare. See `frim doctor`.")
         if same:
-            warnings.warn(f"Both sides run the same engine for {', '.join(same)}.", FrimWarning, stacklevel=2)
+            warnings.warn(f"Both sides run the same engine for {', '.join(same)}.", FrimWarning, stacklevel=3)
         plan.warn_if_slow(engines[0])
         first, plan = answer(plan), replace(plan, engines=other)
     second = answer(plan, first)
     if record is not None:
         save_answers(first if baseline is None else answer(plan), Path(record))
     if notes := dict.fromkeys(first.provenance["notes"] + second.provenance["notes"]):
-        warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
+        warnings.warn("\n".join(notes), FrimWarning, stacklevel=3)
     return compare_answers(first, second, plan)
 
 
@@ -106,7 +120,9 @@ def _require_same_job(baseline: Answers, plan: Plan, path: Path) -> None:
 
 def compare_answers(first: Answers, second: Answers, plan: Plan) -> pd.DataFrame:
     rows = [
-        *compare_local(first.local, second.local, outcome_unit(plan.curves, plan.family), plan),
+        *compare_local(
+            first.local, second.local, outcome_unit(plan.curves, plan.family, plan.design.known.offset), plan
+        ),
         *compare_decompositions(first.decomposition, second.decomposition),
         *compare_posteriors(first.posterior, second.posterior),
     ]

@@ -14,7 +14,7 @@ from frim_bridge.model.terms import SUBJECT, TOTAL, VISIT
 from frim_bridge.pipeline import fit_bins, run_stages
 from frim_bridge.plan import make_plan
 from frim_bridge.posterior.bands import block_bands, moments_suffice
-from frim_bridge.posterior.block import blocks
+from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.coefficients import coefficient_bands
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.request import Request

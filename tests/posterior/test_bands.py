@@ -4,7 +4,7 @@ import pytest
 
 import frim_bridge as fb
 from frim_bridge.posterior.bands import block_bands
-from frim_bridge.posterior.block import blocks
+from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.quantiles import quantiles
 from frim_bridge.posterior.request import Request
 from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, coverage, example

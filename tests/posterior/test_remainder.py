@@ -11,7 +11,7 @@ from benchmarks.true_curves import LEVELS, Design, simulate
 from frim_bridge.model.residuals import Volatility
 from frim_bridge.output.report import png
 from frim_bridge.posterior.bands import block_bands
-from frim_bridge.posterior.block import blocks
+from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.request import PREDICTOR, Request
 from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, quick, rough_example
 

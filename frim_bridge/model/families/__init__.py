@@ -6,18 +6,45 @@ No code outside this package branches on a family's name. It asks the `Family` f
 from typing import Literal
 
 from frim_bridge.errors import require_choice
-from frim_bridge.model.families.base import NOISE_SD, Family
+from frim_bridge.model.families.base import NOISE_SD, Family, Outcome, ShapedFamily
 from frim_bridge.model.families.binomial import Binomial
-from frim_bridge.model.families.gaussian import Gaussian
+from frim_bridge.model.families.gamma import Gamma
+from frim_bridge.model.families.gaussian import Gaussian, LogOfPositive
+from frim_bridge.model.families.hurdle import PARTS, Hurdle, PartName
+from frim_bridge.model.families.negbinomial import NegativeBinomial
 from frim_bridge.model.families.poisson import Poisson
+from frim_bridge.model.families.positive_counts import PositiveCounts
 
-__all__ = ["FAMILIES", "NOISE_SD", "Family", "FamilyName", "get_family"]
+__all__ = [
+    "FAMILIES",
+    "NOISE_SD",
+    "PARTS",
+    "Family",
+    "FamilyName",
+    "Hurdle",
+    "Outcome",
+    "PartName",
+    "ShapedFamily",
+    "get_family",
+]
 
-FamilyName = Literal["gaussian", "binomial", "poisson"]
-FAMILIES: dict[str, Family] = {family.name: family for family in (Gaussian(), Binomial(), Poisson())}
+FamilyName = Literal[
+    "gaussian", "binomial", "poisson", "negbinomial", "gamma", "hurdle_lognormal", "hurdle_negbinomial", "hurdle_gamma"
+]
+_ALL: tuple[Family | Hurdle, ...] = (
+    Gaussian(),
+    Binomial(),
+    Poisson(),
+    NegativeBinomial(),
+    Gamma(),
+    Hurdle("hurdle_lognormal", LogOfPositive(), 'family="gaussian" on its log', on_log_scale=True),
+    Hurdle("hurdle_negbinomial", PositiveCounts(), 'family="negbinomial"'),
+    Hurdle("hurdle_gamma", Gamma(), 'family="gamma"'),
+)
+FAMILIES = {family.name: family for family in _ALL}
 
 
-def get_family(name: str) -> Family:
+def get_family(name: str) -> Family | Hurdle:
     """The family called `name`."""
     require_choice("family", name, FamilyName)
     return FAMILIES[name]

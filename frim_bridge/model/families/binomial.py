@@ -1,42 +1,138 @@
-"""Outcomes that are 0 or 1."""
+"""Outcomes that are 0 or 1, and counts of successes among known trials."""
+
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import xlogy
 
-from frim_bridge.arrays import BoolArray, FloatArray
-from frim_bridge.model.families.base import CanonicalFamily
-from frim_bridge.model.families.links import Logit
+from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
+from frim_bridge.model.families.base import CanonicalFamily, Points
+from frim_bridge.model.families.links import Logit, softplus
+from frim_bridge.model.families.neighbours import Neighbours
+from frim_bridge.runtimes.single import exp, expm1, f32, log, log1p
+
+
+class BernoulliPoints(NamedTuple):
+    """For a change d in eta, y d - log(rest + chance e^d). `rest` is 1 - chance, which may round to 1."""
+
+    y: Any
+    chance: Any
+    rest: Any
+
+    def visit(self, row: int, work: DrawArray) -> np.float32:
+        value = f32(0)
+        for s in range(len(work)):
+            odds = self.chance[row, s] * exp(work[s])
+            whole = self.rest[row, s] + odds if self.chance[row, s] + self.rest[row, s] > 0 else f32(1)
+            value += self.y[row, s] * work[s] - log(whole)
+            work[s] = self.y[row, s] - odds / whole
+        return value
+
+
+class LogisticPoints(NamedTuple):
+    """For a change d in eta and x = sign d, residual x - size (log(1 + chance (e^x - 1)) - chance x).
+
+    The `sign` makes the rarer outcome the success, so that large sizes lose no digits.
+    """
+
+    sign: Any
+    residual: Any
+    size: Any
+    chance: Any
+
+    @classmethod
+    def of(cls, y: FloatArray, size: FloatArray, log_odds: FloatArray) -> "LogisticPoints":
+        sign, chance = np.where(log_odds > 0, -1.0, 1.0), Logit().inverse(-np.abs(log_odds))
+        return cls(sign, np.where(log_odds > 0, size - y, y) - size * chance, size, chance)
+
+    def visit(self, row: int, work: DrawArray) -> np.float32:
+        value = f32(0)
+        for s in range(len(work)):
+            x, chance, size = self.sign[row, s] * work[s], self.chance[row, s], self.size[row, s]
+            growth = chance * expm1(x)
+            value += self.residual[row, s] * x - size * (log1p(growth) - chance * x)
+            slope = self.residual[row, s] - size * (f32(1) - chance) * growth / (f32(1) + growth)
+            work[s] = self.sign[row, s] * slope
+        return value
 
 
 class Binomial(CanonicalFamily):
-    """p(y) = mean^y (1 - mean)^(1 - y) for y = 0 or 1, with logit(mean) = eta."""
+    """p(y) = choose(trials, y) chance^y (1 - chance)^(trials - y), with logit(chance) = eta.
+
+    Without `trials` each observation has one.
+    """
 
     name = "binomial"
     link = Logit()
-    needs = "0 and 1"
-    is_discrete = True
-    largest = 1.0
+    is_discrete = takes_trials = True
+    overdispersion_remedy = 'If successes are rare, family="negbinomial" with offset(log(n)) suits them.'
     lme4_family = "binomial"
-    density = "bernoulli_logit"
+    stan_code = 1
+
+    def __init__(self, trials: FloatArray | None = None) -> None:
+        self.trials, self.largest = trials, 1.0 if trials is None else trials
+        self.allows_quasi_likelihood = trials is not None and bool(np.any(trials > 1))
+        self.needs = (
+            "0 and 1, or counts written as cbind(k, n - k)" if trials is None else "counts from 0 to the trials"
+        )
+
+    def given(self, trials: FloatArray | None) -> Self:
+        return self if trials is None else type(self)(trials)
+
+    def at(self, index: Any) -> Self:
+        return self if self.trials is None else type(self)(self.trials[index])
+
+    def _times_trials(self, values: FloatArray) -> FloatArray:
+        return values if self.trials is None else self.trials * values
 
     def cumulant(self, eta: FloatArray) -> FloatArray:
-        return np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+        return self._times_trials(softplus(eta))
 
-    def variance(self, mean: FloatArray) -> FloatArray:
-        return mean * (1 - mean)
+    def response(self, eta: FloatArray) -> FloatArray:
+        return self.link.inverse(eta)
 
-    def variance_slope(self, mean: FloatArray) -> FloatArray:
-        return 1 - 2 * mean
+    def mean(self, eta: FloatArray) -> FloatArray:
+        return self._times_trials(self.link.inverse(eta))
 
-    def deviance(self, y: FloatArray, mean: FloatArray) -> FloatArray:
-        mean = np.clip(mean, 1e-12, 1 - 1e-12)
-        return np.asarray(2 * (xlogy(y, y / mean) + xlogy(1 - y, (1 - y) / (1 - mean))))
+    def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        chance = self.link.inverse(eta)
+        mean = self._times_trials(chance)
+        return mean, mean * (1 - chance)
+
+    def skew(self, eta: FloatArray) -> FloatArray:
+        return 1 - 2 * self.link.inverse(eta)
 
     def sample(self, eta: FloatArray, noise_sd: FloatArray | float, rng: np.random.Generator) -> FloatArray:
-        return (rng.random(eta.shape) < self.mean(eta)).astype(float)
+        if self.trials is None:
+            return (rng.random(eta.shape) < self.link.inverse(eta)).astype(float)
+        return np.asarray(rng.binomial(self.trials.astype(np.int64), self.link.inverse(eta)), dtype=float)
+
+    def points(self, y: FloatArray, eta: FloatArray) -> Points:
+        if self.trials is None:
+            return BernoulliPoints(y, self.link.inverse(eta), self.link.inverse(-eta))
+        return LogisticPoints.of(y, self.trials, eta)
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
-        return {"values other than 0 and 1": (y != 0) & (y != 1) & ~np.isnan(y)}
+        if self.trials is None:
+            return {"values other than 0 and 1": (y != 0) & (y != 1) & ~np.isnan(y)}
+        return {
+            "negative values": y < 0,
+            "fractional values": y > np.floor(y),
+            "values over their trials": y > self.trials,
+        }
+
+    def objections(self, data: Neighbours) -> list[str]:
+        if data.trials is None or data.trials.max(initial=0) < 2 or not (ratio := data.overdispersion()):
+            return []
+        return [
+            f"The counts are overdispersed: neighbours vary {ratio:.1f} times as much as binomial ones. There is no "
+            'beta-binomial family. With residuals="auto" the remainder takes that up. ' + self.overdispersion_remedy
+        ]
+
+    def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
+        return np.asarray(np.log(total + 0.5) - np.log(self._times_trials(count) - total + 0.5))
+
+    def start(self, y: FloatArray) -> FloatArray:
+        return np.zeros_like(y)
 
     def saturation(self, total: FloatArray, count: FloatArray) -> FloatArray:
         return np.select([total == 0, total == count], [-1.0, 1.0])

@@ -6,12 +6,12 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 
-#: Counts are simulated and averaged with the log mean held below this, far above any real count.
+#: Outcomes are simulated and averaged with the log mean held below this, far above any real count.
 LARGEST_LOG_MEAN = 40.0
 
 
 class Link(ABC):
-    """The inverse link and its derivatives. `name` is that of R's `make.link`."""
+    """The inverse link. `name` is that of R's `make.link`."""
 
     name: str
     #: Whether the linear predictor is the mean itself, and so has the outcome's unit.
@@ -23,18 +23,6 @@ class Link(ABC):
     def inverse(self, eta: FloatArray) -> FloatArray:
         """The mean."""
 
-    @abstractmethod
-    def slope(self, eta: FloatArray) -> FloatArray:
-        """d mean / d eta."""
-
-    @abstractmethod
-    def curvature(self, eta: FloatArray) -> FloatArray:
-        """d^2 mean / d eta^2."""
-
-    @abstractmethod
-    def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
-        """g(total / count), corrected for continuity where that keeps it finite."""
-
 
 class Identity(Link):
     """mean = eta."""
@@ -44,15 +32,6 @@ class Identity(Link):
 
     def inverse(self, eta: FloatArray) -> FloatArray:
         return eta
-
-    def slope(self, eta: FloatArray) -> FloatArray:
-        return np.ones_like(eta)
-
-    def curvature(self, eta: FloatArray) -> FloatArray:
-        return np.zeros_like(eta)
-
-    def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
-        return total / count
 
 
 class Logit(Link):
@@ -64,15 +43,6 @@ class Logit(Link):
         # Several times faster than SciPy's expit, and as accurate in the lower tail.
         return np.asarray(1 / (1 + np.exp(np.minimum(-eta, 700))))
 
-    def slope(self, eta: FloatArray) -> FloatArray:
-        return self.inverse(eta) * self.inverse(-eta)
-
-    def curvature(self, eta: FloatArray) -> FloatArray:
-        return self.slope(eta) * (1 - 2 * self.inverse(eta))
-
-    def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
-        return np.asarray(np.log(total + 0.5) - np.log(count - total + 0.5))
-
 
 class Log(Link):
     """mean = exp(eta)."""
@@ -83,11 +53,7 @@ class Log(Link):
     def inverse(self, eta: FloatArray) -> FloatArray:
         return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
 
-    def slope(self, eta: FloatArray) -> FloatArray:
-        return self.inverse(eta)
 
-    def curvature(self, eta: FloatArray) -> FloatArray:
-        return self.inverse(eta)
-
-    def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
-        return np.asarray(np.log(total + 0.5) - np.log(count))
+def softplus(x: FloatArray) -> FloatArray:
+    """log(1 + exp(x)), without overflow."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))

@@ -23,6 +23,7 @@ from frim_bridge.stages.calibrate.few_groups import recentred
 from frim_bridge.stages.calibrate.nested_levels import separate_levels
 from frim_bridge.stages.calibrate.seam import joining, seam_notes
 from frim_bridge.stages.decompose.mfpca import conventional_signs
+from frim_bridge.stages.family_shape import shape_at_sites
 from frim_bridge.stages.remainder.estimate import FIRST_STRENGTHS, Estimate, first_estimate, improve
 
 #: The splines have a knot interval for each bin width, within these limits.
@@ -92,7 +93,7 @@ class Refit:
 
     def _quasi_sd(self) -> float:
         """The root of the dispersion of clearly overdispersed counts, whose bursts the loadings would chase."""
-        if self.sites is None or not self.model.family.allows_quasi_likelihood:
+        if self.sites is None or not self.model.can_be_overdispersed:
             return 1.0
         residuals, expected = pearson_residuals(self.model, self.sites)
         dispersion = float(np.nansum(residuals**2)) / expected
@@ -211,6 +212,7 @@ class Refit:
         before = self.sites
         log_sd = np.log(self.model.population.variances) / 2
         self.sites = refine(self.model, log_sd, before, 2, np.log(self.noise_sd))[0]
+        self.model = shape_at_sites(self.model, self.sites)
         self.noise_sd = self.state.noise_sd = self._quasi_sd()
         self.evidence = self._gather()
         return bool(np.mean((self.sites.mean - before.mean) ** 2) < 0.25 * np.mean(self.sites.variance))

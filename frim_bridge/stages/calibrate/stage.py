@@ -85,7 +85,8 @@ def _sample_of_subjects(model: Model) -> Model | None:
 def _extended(trial: Refit, model: Model, n_jobs: int) -> Refit:
     """Carry the components and the process that were settled on a sample over to all of `model`'s data."""
     estimate = Estimate(trial.model, trial.noise_sd * trial.unit, trial.strengths)
-    model = examine_all(replace(model, population=trial.model.population), estimate.process, estimate.scales, n_jobs)
+    model = replace(model, population=trial.model.population, family=trial.model.family)
+    model = examine_all(model, estimate.process, estimate.scales, n_jobs)
     refit = Refit(model, trial.unit, trial.noise_sd, trial.cyclic)
     refit.restart(model.population.components)
     refit.advance(ROUND_LENGTH - 1, 1)
@@ -98,12 +99,12 @@ def _notes(refit: Refit, components: Components) -> list[str]:
         notes.append(
             f"There are few points or few subjects, so the refit has {model.population.components} components."
         )
-    if model.family.allows_quasi_likelihood and refit.noise_sd > 1:
+    if model.can_be_overdispersed and refit.noise_sd > 1:
         notes.append(
             f"The counts are overdispersed ({refit.noise_sd**2:.1f} times), so the population was refitted by "
-            "quasi-likelihood. The scores still follow the Poisson model: see fit.summary()."
+            f"quasi-likelihood. The scores still follow the {model.family.name} model: see fit.summary()."
         )
-    if model.remainder is not None and model.family.allows_quasi_likelihood:
+    if model.remainder is not None and model.can_be_overdispersed:
         process = model.remainder.process
         if process.ranges[0] < process.step and process.variances[0] > OVERDISPERSED_VARIANCE:
             notes.append(

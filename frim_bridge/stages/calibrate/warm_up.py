@@ -103,7 +103,9 @@ def _departs(refit: Refit) -> bool:
     model, (rows, residuals) = refit.model, _checked_residuals(refit)
     return (
         detect.correlated(model.family, residuals)
-        or detect.wrongly_spread(model.family, residuals, model.curves.locations_of(rows), model.curves.subject[rows])
+        or detect.wrongly_spread(
+            model.family_at(rows), residuals, model.curves.locations_of(rows), model.curves.subject[rows]
+        )
         or tapers_off(refit.standardized_scores(), model.population.random_terms, model.population.basis.size)
     )
 

@@ -1,5 +1,7 @@
 """One bin's GLMM by lme4."""
 
+import numpy as np
+
 from frim_bridge.errors import EngineError
 from frim_bridge.runtimes import r
 from frim_bridge.stages.local.result import BinFit, BinProblem
@@ -23,6 +25,8 @@ def fit_bin(problem: BinProblem) -> BinFit:
         count=problem.count,
         total=problem.total,
         within=problem.within,
+        known=problem.offset + np.zeros_like(problem.total),
+        shape=family.shape or 1.0,
     )
     noise_sd, converged = float(answer["sigma"][0]), bool(answer["converged"][0])
     return BinFit(answer["coefficients"], answer["effects"], answer["covariance"], noise_sd, converged, messages)

@@ -17,6 +17,7 @@ from scipy.optimize import minimize
 from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.quadratic import Normal, Quadratic
+from frim_bridge.model.families.base import positive_curvature
 from frim_bridge.stages.local.result import BinFit, BinProblem
 
 #: Coefficients are scores at the root of the tree, with a prior so wide as to be flat.
@@ -171,31 +172,37 @@ class _Reml:
 
 
 class _Laplace:
-    """Minimises -2 loglik(eta) + b'b + log |I + L'Z'W Z L|, where eta = X beta + Z L b is at its conditional mode."""
+    """Minimises -2 loglik(eta) + b'b + log |I + L'Z'W Z L|, where eta = offset + X beta + Z L b is at its mode.
+
+    As in lme4, W has the Fisher weights. Unless the link is canonical, the mode moves by the observed `curvature`.
+    """
 
     def __init__(self, problem: BinProblem) -> None:
         self.problem, self.family, self.tree = problem, problem.family, Tree(problem)
         self.multipliers = problem.random.multipliers
         totals, counts = (self.tree.by_visit(values)[self.tree.visit] for values in (problem.total, problem.count))
-        self.eta = self.family.link.empirical(totals, counts)
+        offsets = self.tree.by_visit(problem.offset * problem.count)[self.tree.visit] / counts
+        self.eta = self.family.empirical(totals, counts) + problem.offset - offsets
         self._linearize()
         # Coefficients are searched in units of their standard errors, from a weighted least squares fit.
         weighted = problem.matrix.T * (self.weight / (1 + self.tree.by_visit(self.weight)[self.tree.visit]))
-        self.origin = np.linalg.solve(weighted @ problem.matrix, weighted @ self.eta)
+        self.origin = np.linalg.solve(weighted @ problem.matrix, weighted @ (self.eta - problem.offset))
         covariance = coefficient_covariance(problem, self.weight, np.eye(self.multipliers.shape[1]))
         self.steps = np.linalg.cholesky(covariance / 2)
 
     def _linearize(self) -> None:
         self.score, self.weight = self.family.score_and_weight(self.problem.total, self.eta, self.problem.count)
+        self.curvature = self.family.curvature(self.eta, self.score, self.weight)
 
-    def _solve(self, columns: FloatArray, pull: FloatArray) -> Normal:
+    def _solve(self, columns: FloatArray, weight: FloatArray, pull: FloatArray) -> Normal:
         """Its mean is H^-1 A' pull, where A = Z L has the `columns`, and H = I + A'W A."""
-        return self.tree.normal(self.tree.products(columns, self.weight), self.tree.by_visit(columns * pull[:, None]))
+        return self.tree.normal(self.tree.products(columns, weight), self.tree.by_visit(columns * pull[:, None]))
 
     def _find_mode(self, fixed: FloatArray, columns: FloatArray) -> FloatArray:
         """The flat b, by Newton's method from the previous mode. Capping each eta's move keeps it from overshooting."""
         for _ in range(200):
-            mode = self._solve(columns, self.weight * (self.eta - fixed) + self.score).scores()
+            curvature = positive_curvature(self.curvature, self.weight)
+            mode = self._solve(columns, curvature, curvature * (self.eta - fixed) + self.score).scores()
             self.modes = mode[self.tree.layout.index][self.tree.visit]
             change = fixed + np.einsum("rk,rk->r", columns, self.modes) - self.eta
             self.eta = self.eta + np.clip(change, -2, 2)
@@ -207,8 +214,8 @@ class _Laplace:
     def deviance(self, x: FloatArray, root: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         problem, visit, columns = self.problem, self.tree.visit, self.multipliers @ root
         self.coefficients = self.origin + self.steps @ x
-        mode = self._find_mode(problem.matrix @ self.coefficients, columns)
-        normal = self._solve(columns, self.score)
+        mode = self._find_mode(problem.offset + problem.matrix @ self.coefficients, columns)
+        normal = self._solve(columns, self.weight, self.score)
         value = mode @ mode - 2 * (
             self.family.log_likelihood(problem.total, problem.count, self.eta) + normal.log_volume
         )
@@ -216,8 +223,8 @@ class _Laplace:
         # The determinant also moves with the mode, through the weights: by `bend` for each unit of a row's eta.
         leverage = np.einsum("rkl,rl->rk", normal.covariance()[visit], columns)
         bend = np.einsum("rk,rk->r", leverage, columns) * self.weight * self.family.log_weight_slope(self.eta)
-        drift = self._solve(columns, bend).mean()[visit]
-        by_eta = bend - 2 * self.score - self.weight * np.einsum("rk,rk->r", columns, drift)
+        drift = self._solve(columns, self.curvature, bend).mean()[visit]
+        by_eta = bend - 2 * self.score - self.curvature * np.einsum("rk,rk->r", columns, drift)
         by_columns = by_eta[:, None] * self.modes + self.score[:, None] * drift + 2 * self.weight[:, None] * leverage
         return float(value), by_eta @ problem.matrix @ self.steps, self.multipliers.T @ by_columns
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.model.families.base import positive_curvature
 from frim_bridge.stages.local import mixed
 from frim_bridge.stages.local.result import BinFit, BinProblem
 
@@ -132,30 +133,35 @@ class _Reml:
 
 
 class _Laplace:
-    """Minimises -2 loglik(eta) + u' V u + log |I + W V|, where eta = X beta + V u is at its conditional mode."""
+    """Minimises -2 loglik(eta) + u' V u + log |I + W V|, where eta = offset + X beta + V u is at its conditional mode.
+
+    As in lme4, W has the Fisher weights. Unless the link is canonical, the mode moves by the observed `curvature`.
+    """
 
     def __init__(self, problem: BinProblem) -> None:
         self.problem, self.family = problem, problem.family
         self.starts = subject_starts(problem.subject)
-        self.eta = self.family.link.empirical(problem.total, problem.count)
+        self.eta = self.family.empirical(problem.total, problem.count)
         self._linearize()
         # Coefficients are searched in units of their standard errors, from one weighted least squares step.
-        whitened = self._nested(np.ones(2)).damp(problem.matrix.T * self.weight)
+        whitened = self._nested(self.weight, np.ones(2)).damp(problem.matrix.T * self.weight)
         information = whitened @ problem.matrix
-        self.origin = np.linalg.solve(information, whitened @ self.eta)
+        self.origin = np.linalg.solve(information, whitened @ (self.eta - problem.offset))
         self.steps = np.linalg.cholesky(np.linalg.inv(2 * information))
 
     def _linearize(self) -> None:
         self.score, self.weight = self.family.score_and_weight(self.problem.total, self.eta, self.problem.count)
+        self.curvature = self.family.curvature(self.eta, self.score, self.weight)
 
-    def _nested(self, ratios: FloatArray) -> Nested:
-        return Nested(self.problem.subject, self.starts, self.weight, ratios)
+    def _nested(self, weight: FloatArray, ratios: FloatArray) -> Nested:
+        return Nested(self.problem.subject, self.starts, weight, ratios)
 
     def _find_mode(self, fixed: FloatArray, ratios: FloatArray) -> None:
         """Newton's method from the previous mode. Capping the rise of each eta keeps it from overshooting."""
         for _ in range(200):
-            nested = self._nested(ratios)
-            self.pull = nested.damp(self.weight * (self.eta - fixed) + self.score)
+            curvature = positive_curvature(self.curvature, self.weight)
+            nested = self._nested(curvature, ratios)
+            self.pull = nested.damp(curvature * (self.eta - fixed) + self.score)
             target = fixed + ratios[1] * self.pull + ratios[0] * nested.by_subject(self.pull)[self.problem.subject]
             change = target - self.eta
             self.eta = self.eta + np.clip(change, -2, 2)
@@ -166,16 +172,16 @@ class _Laplace:
     def deviance(self, x: FloatArray, ratios: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         problem = self.problem
         self.coefficients = self.origin + self.steps @ x
-        fixed = problem.matrix @ self.coefficients
+        fixed = problem.offset + problem.matrix @ self.coefficients
         self._find_mode(fixed, ratios)
-        nested, pull = self._nested(ratios), self.pull
+        nested, pull = self._nested(self.weight, ratios), self.pull
         loglik = self.family.log_likelihood(problem.total, problem.count, self.eta)
         value = -2 * loglik + pull @ (self.eta - fixed) + nested.log_determinant()
 
-        # The determinant also moves with the mode, through the weights. How the mode itself moves is found with
-        # the Fisher weights, which are the exact curvature under a canonical link.
+        # The determinant also moves with the mode, through the weights.
         variance = nested.visit_shrink * (ratios[1] + nested.visit_shrink * nested.subject_variance[problem.subject])
-        drift = nested.damp(variance * self.weight * self.family.log_weight_slope(self.eta))
+        moving = nested if self.curvature is self.weight else self._nested(self.curvature, ratios)
+        drift = moving.damp(variance * self.weight * self.family.log_weight_slope(self.eta))
         by_ratios = [nested.by_subject(drift - pull) @ nested.by_subject(pull), (drift - pull) @ pull]
         return float(value), (drift - 2 * pull) @ problem.matrix @ self.steps, nested.traces() + by_ratios
 

@@ -33,7 +33,8 @@ class RandomEffects:
 class BinProblem:
     """One bin's data, in rows that share a linear predictor: their `count`, `total` and sum of squares `within`.
 
-    A row is a visit, or one observation if a covariate varies along the curve.
+    A row is a visit, or one observation if a covariate or the `offset` varies along the curve. Each trial of a
+    binomial count is counted.
     matrix: (rows, terms), standardised and of full rank. subject: ascending codes from 0, none unused.
     beyond_intercepts: None if the rows are visits, and there is just an intercept for each and for its subject.
     """
@@ -46,6 +47,7 @@ class BinProblem:
     total: FloatArray
     within: float
     beyond_intercepts: RandomEffects | None = None
+    offset: FloatArray | float = 0.0
 
     @property
     def random(self) -> RandomEffects:

@@ -26,7 +26,7 @@ BINS_PER_TASK = 5
 
 
 def fit_local(curves: Curves, design: Design, family: Family, bins: Binning, engine: str, n_jobs: int = 1) -> LocalFits:
-    """Step 1 of FRIM: in each bin, eta = X beta + the sum over random effects of z u."""
+    """Step 1 of FRIM: in each bin, eta = offset + X beta + the sum over random effects of z u."""
     tasks = np.split(bins.centers, range(BINS_PER_TASK, len(bins.centers), BINS_PER_TASK))
     work = partial(_fit_bins, BinData.of(curves, design, family, bins), engine)
     if engine == "native":
@@ -115,10 +115,11 @@ def _add_random_parts(row: dict[str, Any], data: BinData, rows: BinRows, own: St
     visits, effects, covariance = rows.visit[first], fit.effects[first] @ to_effects.T, fit.covariance
     covariance = to_effects @ covariance @ to_effects.T
     fixed = own.problem.matrix @ (own.origin + own.unit * fit.coefficients)
-    if data.design.varies:
+    if data.by_observation:
         counts = np.diff(first, append=len(fixed))
-        fixed, row["matrix"][visits] = np.add.reduceat(fixed, first) / counts, np.add.reduceat(rows.matrix, first)
-        row["matrix"][visits] /= counts[:, None]
+        fixed = np.add.reduceat(fixed, first) / counts
+        if data.design.varies:
+            row["matrix"][visits] = np.add.reduceat(rows.matrix, first) / counts[:, None]
     row["predictor"][visits] = fixed + effects[:, 0] + effects[:, -1]
     row["subject_effects"][data.curves.subject[visits]] = effects[:, 0]
     row["subject_sd"], row["visit_sd"] = np.sqrt(np.diag(covariance)[[0, -1]])
@@ -142,7 +143,7 @@ def _influence(problem: BinProblem, fit: BinFit) -> tuple[FloatArray, FloatArray
     pull: FloatArray
     if fit.noise_sd > 0:
         eta = problem.matrix @ fit.coefficients + np.einsum("re,re->r", problem.random.multipliers, fit.effects)
-        pull, weight = problem.family.score_and_weight(problem.total, eta, problem.count)
+        pull, weight = problem.family.score_and_weight(problem.total, eta + problem.offset, problem.count)
         dispersion, ratios = fit.noise_sd**2, fit.covariance / fit.noise_sd**2
     else:
         weight, pull = np.ones_like(problem.total), fit.effects[:, -1]

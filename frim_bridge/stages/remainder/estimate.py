@@ -7,10 +7,11 @@ import numpy as np
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.linalg.correlated import Series
-from frim_bridge.model.families import NOISE_SD
+from frim_bridge.model.families import NOISE_SD, ShapedFamily
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import NOISE, SOURCES, ResidualProcess, Volatility
 from frim_bridge.model.scales import LogScales
+from frim_bridge.stages.family_shape import improve_shape, sampled_visits
 from frim_bridge.stages.remainder.shape import PROFILE_EFFECTS, Limits, ShapeFit
 from frim_bridge.stages.remainder.spread import PRIOR_COVARIANCE, fit_scale_distribution, fit_volatility
 from frim_bridge.stages.remainder.visits import Leftovers, propagate, unexamined, weigh_scales
@@ -74,7 +75,12 @@ def improve(estimate: Estimate, unit: float, rng: np.random.Generator, first: bo
     """Update what the visits share, then each one's scales, then their distribution. `unit` is the outcome's SD."""
     model = propagate(estimate.model, estimate.scales, 4 if first else 2)
     leftovers = Leftovers.of(model, estimate.scales)
-    process, strengths = _improve_shape(estimate, leftovers, unit, rng, first)
+    if isinstance(model.family, ShapedFamily):
+        rows = sampled_visits(model.curves)
+        model = replace(
+            model, family=improve_shape(model.family, model.curves.values[rows], *leftovers.predictor(rows))
+        )
+    process, strengths = _improve_process(estimate, leftovers, unit, rng, first)
     model = weigh_scales(replace(leftovers, model=_with_process(model, process)))
     model, center = fit_scale_distribution(model)
     assert model.remainder is not None
@@ -90,7 +96,7 @@ def _with_process(model: Model, process: ResidualProcess) -> Model:
     return replace(model, remainder=replace(model.remainder, process=process))
 
 
-def _improve_shape(
+def _improve_process(
     estimate: Estimate, leftovers: Leftovers, unit: float, rng: np.random.Generator, first: bool
 ) -> tuple[ResidualProcess, FloatArray]:
     model, (visits, width) = leftovers.model, leftovers.model.curves.values.shape
@@ -103,7 +109,7 @@ def _improve_shape(
     fits = [ShapeFit(start, series, columns, model.log_scales[rows], model.family.has_noise) for start in starts]
     found = [fit.improve(estimate.strengths, limits, FIRST_STEPS if first else LATER_STEPS) for fit in fits]
     process, strengths, _ = max(found, key=lambda result: result[2])
-    if model.family.has_noise and not first:
+    if model.family.allows_volatility and not first:
         innovations = fits[0].filter(process).whiten(columns[:, :, :1])[:, :, 0]
         volatility = fit_volatility(np.where(series.weights > 0, innovations, np.nan), process.step)
         process = replace(process, volatility=volatility)
@@ -111,13 +117,12 @@ def _improve_shape(
 
 
 def _limits(estimate: Estimate, unit: float) -> Limits:
-    """A rough part that is nearly white could not be told from the noise, or in binary data from the link's scale.
+    """A nearly white rough part could not be told from the noise, from the shape, or from a binary link's scale.
 
-    Counts have no noise of their own size, so there it may be as rough as the overdispersion needs.
+    Poisson and binomial counts have neither, so there it may be as rough as the overdispersion needs.
     """
     step, span = estimate.process.step, np.ptp(estimate.model.curves.span)
-    family = estimate.model.family
-    roughest = 0.7 if family.has_noise else 0.2 if family.allows_quasi_likelihood else 2.0
+    roughest = 0.7 if estimate.model.family.has_noise else 0.2 if estimate.model.can_be_overdispersed else 2.0
     ranges = np.array([[roughest * step, 1.5 * step], [10 * span, 2 * span]])
     variances = np.array([[LEAST_VARIANCE, LEAST_VARIANCE, LEAST_NOISE], [MOST_VARIANCE] * len(SOURCES)])
     return Limits(ranges, variances * (unit / estimate.noise_sd) ** 2)

@@ -1,4 +1,4 @@
-"""Expectation propagation (Minka 2001), which replaces each binary or count observation by a normal one.
+"""Expectation propagation (Minka 2001), which replaces each observation that is not Gaussian by a normal one.
 
 The working observation is chosen so that the linear predictor at its point has the mean and the variance that the
 real one would give it, all others staying as they are. With a remainder there is a latent value at every point, and
@@ -20,9 +20,9 @@ SMALLEST_WEIGHT = 1e-6
 
 def first_working(family: Family, y: FloatArray) -> Working:
     """The working observations of a first Newton step."""
-    seen, y = ~np.isnan(y), np.nan_to_num(y)
-    eta = family.start(y)
+    seen, eta = ~np.isnan(y), family.start(y)
     score, weight = family.score_and_weight(y, eta)
+    weight = np.maximum(weight, SMALLEST_WEIGHT)
     return Working(np.where(seen, eta + score / weight, 0), np.where(seen, weight, 0))
 
 
@@ -36,7 +36,7 @@ def match_moments(family: Family, y: FloatArray, old: Working, mean: FloatArray,
     pull = weight * (old.values[seen] - mean)
     cavity_precision = np.maximum(1 / variance - weight, 1e-6 / variance)
     offsets = NODES[:, None] * np.sqrt(variance)
-    log_density = family.log_density(y, mean + offsets) - offsets * (cavity_precision * offsets / 2 + pull)
+    log_density = family.at(seen).log_density(y, mean + offsets) - offsets * (cavity_precision * offsets / 2 + pull)
     density = np.exp(log_density - log_density.max(axis=0))
     density /= density.sum(axis=0)
     shift = np.sqrt(variance) * (NODES @ density)

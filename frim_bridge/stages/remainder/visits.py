@@ -59,11 +59,20 @@ class Leftovers:
         columns /= self.noise_sd
         return np.asarray(columns)
 
+    def predictor(self, rows: Rows) -> tuple[Working, FloatArray, FloatArray]:
+        """The working observations, and the mean and the variance that they give the linear predictor."""
+        assert self.model.remainder is not None
+        series = Series.of(self.model, rows)
+        kalman = series.filter(self.model.remainder.process, self.model.log_scales[rows])
+        left = kalman.leftover(self.columns(rows, series))
+        variance = kalman.variance() + np.einsum("vsk,vsk->vs", left[:, :, 1:], left[:, :, 1:])
+        return Working(series.values, series.weights), series.values - left[:, :, 0], variance
+
 
 def unexamined(model: Model, process: ResidualProcess) -> Model:
     """`model` with a remainder about whose scales its visits have said nothing yet."""
     visits, sources = model.curves.n_visits, len(SOURCES)
-    working = None if model.family.is_quadratic else first_working(model.family, model.curves.values)
+    working = None if model.family.is_quadratic else first_working(model.family_at(), model.curves.values)
     remainder = Remainder(process, np.zeros((visits, sources, sources)), np.zeros((visits, sources)), working)
     return replace(model, remainder=remainder)
 
@@ -110,12 +119,7 @@ def propagate(model: Model, scales: LogScales, sweeps: int) -> Model:
         leftovers, y = Leftovers.of(model, scales), model.curves.values
         working = Working(np.empty_like(y), np.empty_like(y))
         for rows in pieces(*y.shape):
-            series = Series.of(model, rows)
-            kalman = series.filter(remainder.process, model.log_scales[rows])
-            left = kalman.leftover(leftovers.columns(rows, series))
-            mean = series.values - left[:, :, 0]
-            variance = kalman.variance() + np.einsum("vsk,vsk->vs", left[:, :, 1:], left[:, :, 1:])
-            matched = match_moments(model.family, y[rows], Working(series.values, series.weights), mean, variance)
+            matched = match_moments(model.family_at(rows), y[rows], *leftovers.predictor(rows))
             working.values[rows], working.weights[rows] = matched.values, matched.weights
         model = replace(model, remainder=replace(remainder, working=working))
     return model

@@ -1,4 +1,4 @@
-"""The native sampler for binomial and Poisson outcomes. It is exact: the approximation only guides its moves.
+"""The native sampler for outcomes that are not Gaussian. It is exact: the approximation only guides its moves.
 
 Each iteration updates the scores by Hamiltonian Monte Carlo, and then the SDs twice. Given the scores, they
 mix well where the data are strong. Given the standardised scores, they mix well where the data are weak.

@@ -34,7 +34,7 @@ def sweep(
         largest = max(largest, offsets[i + 1] - offsets[i])
     buffers, rates = np.empty((5, largest)), np.empty(len(values))
     path = np.empty(factor.visits.shape[1])
-    work, weights = np.empty(data.y.shape[1], np.float32), np.empty(data.functions.shape[1], np.float32)
+    work, weights = np.empty(data.functions.shape[2], np.float32), np.empty(data.functions.shape[1], np.float32)
     for i in range(len(values)):
         start, n = offsets[i], offsets[i + 1] - offsets[i]
         z, scores, gradient, momentum = buffers[0, :n], buffers[1, :n], buffers[2, :n], buffers[3, :n]

@@ -7,10 +7,11 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.evidence import score_layout
+from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
 from frim_bridge.runtimes import stan
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
-from frim_bridge.stages.scores.stan import observations, run_program, scales_of, shared_data
+from frim_bridge.stages.scores.stan import observations, outcome, run_program, scales_of, shared_data
 
 
 def sample_plain(engine: str, problem: ScoreProblem, n_jobs: int) -> Posterior:
@@ -26,9 +27,9 @@ def sample_plain(engine: str, problem: ScoreProblem, n_jobs: int) -> Posterior:
 
 def _nested_data(problem: ScoreProblem) -> stan.Data:
     model, layout, terms = problem.model, score_layout(problem.model), problem.model.population.random_terms
-    seen, known = ~np.isnan(model.curves.values), observations(model, problem.unit)
+    seen = ~np.isnan(model.curves.values)
     rows, columns = np.nonzero(seen)
-    return {name: known[name] for name in ("family", "N", "fixed", "count")} | {
+    return outcome(model, problem.unit) | {
         "half_normal": int(problem.sampling.prior == "half-normal"),
         "K": layout.index.shape[1],
         "columns": len(terms.component),
@@ -51,3 +52,27 @@ def sample_plain_remainder(engine: str, problem: ScoreProblem, n_jobs: int) -> t
     run = run_program(engine, "remainder", data, problem, n_jobs)
     totals = run.draws["total"].reshape(*run.draws["total"].shape[:2], *model.curves.values.shape)
     return scales_of(run, problem), problem.unit * totals
+
+
+def sample_plain_hurdle(
+    engine: str, presence: Model, amount: ScoreProblem, correlation: FloatArray, n_jobs: int
+) -> FloatArray:
+    """Run stan/hurdle.stan. Give the (chains, draws, visits, components) scores, the presence's first."""
+    seen, counts = ~np.isnan(presence.curves.values), presence.population.components
+    data = shared_data(amount) | observations(amount.model, amount.unit)
+    data |= {
+        "J1": counts[0],
+        "J2": counts[1],
+        "M": int(seen.sum()),
+        "present": presence.curves.values[seen].astype(int),
+    }
+    data |= {"presence_visit": np.nonzero(seen)[0] + 1, "presence_fixed": presence.fixed_part()[seen]}
+    data["presence_functions"] = np.broadcast_to(presence.functions(), (*seen.shape, sum(counts)))[seen]
+    for first, second in zip(presence.population.random_terms, amount.model.population.random_terms, strict=True):
+        cross = correlation[first.components, second.components]
+        data[f"{first.level.name}_correlation"] = np.block(
+            [[np.eye(first.size), cross], [cross.T, np.eye(second.size)]]
+        )
+    scores = run_program(engine, "hurdle", data, amount, n_jobs).draws["scores"]
+    units = np.repeat([1, amount.unit], correlation.shape)
+    return np.asarray(scores.reshape(*scores.shape[:2], len(seen), -1) * units)

@@ -49,12 +49,14 @@ def split_rhat(draws: FloatArray) -> FloatArray:
     return np.asarray(np.sqrt(1 - 1 / half + pieces.mean(axis=1).var(axis=0, ddof=1) / within))
 
 
-def outcome_unit(curves: Curves, family: Family) -> float:
-    """The scale of the priors: the outcome's SD if the linear predictor has its unit, and otherwise 1."""
+def outcome_unit(curves: Curves, family: Family, offset: FloatArray | None = None) -> float:
+    """The scale of the priors: the SD of the outcome less any `offset` if eta has its unit, and otherwise 1."""
     if not family.link.is_identity:
         return 1.0
     # In pieces, since np.nanstd makes several copies of its argument.
-    pieces = np.array_split(curves.values, curves.values.size // 1_000_000 + 1)
+    pieces = np.array_split(
+        curves.values if offset is None else curves.values - offset, curves.values.size // 1_000_000 + 1
+    )
     count = sum(np.count_nonzero(~np.isnan(piece)) for piece in pieces)
     mean = sum(np.nansum(piece) for piece in pieces) / count
     return float(np.sqrt(sum(np.nansum((piece - mean) ** 2) for piece in pieces) / count))

@@ -17,14 +17,13 @@ from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 
 WARMUP = 200
-#: The values of `family` in stan/observations.stan, by `Family.density`.
-FAMILY_CODES = {"normal": 0, "bernoulli_logit": 1, "poisson_log": 2}
 #: What is kept of each program's draws beside the log SDs, and whether its coordinates are nearly standard normal.
 PROGRAMS = {
     "gaussian": ((), True),
     "generalized": (("z",), True),
     "plain": (("scores",), False),
     "nested": (("scores",), False),
+    "hurdle": (("scores",), False),
     "remainder": (("total",), False),
 }
 
@@ -65,9 +64,9 @@ def scales_of(run: stan.Run, problem: ScoreProblem) -> LogScales:
 
 
 def _family_code(family: Family) -> int:
-    if family.density not in FAMILY_CODES:
+    if family.stan_code is None:
         raise EngineError(f'The Stan programs have no likelihood for family="{family.name}".')
-    return FAMILY_CODES[family.density]
+    return family.stan_code
 
 
 def shared_data(problem: ScoreProblem) -> stan.Data:
@@ -91,24 +90,34 @@ def _statistics(quadratic: Quadratic, unit: float) -> stan.Data:
     }
 
 
+def outcome(model: Model, unit: float) -> stan.Data:
+    """The data of stan/outcome.stan."""
+    family, seen, trials = model.family, ~np.isnan(model.curves.values), model.design.known.trials
+    y, fixed = model.curves.values[seen], model.fixed_part()[seen]
+    return {
+        "family": _family_code(family),
+        "shape": family.shape or 1.0,
+        "N": len(y),
+        "fixed": (fixed - y) / unit if family.link.is_identity else fixed,
+        "y": y,
+        "count": y.astype(int) if family.is_discrete else np.zeros(len(y), dtype=int),
+        "trials": np.ones(len(y), dtype=int) if trials is None else trials[seen].astype(int),
+    }
+
+
 def observations(model: Model, unit: float) -> stan.Data:
     curves, functions = model.curves, model.functions()
     seen, shared = ~np.isnan(curves.values), functions.ndim == 2
     visit, column = np.nonzero(seen)
     functions = functions if shared else functions[seen]
-    y, fixed = curves.values[seen], model.fixed_part()[seen]
-    return {
-        "family": _family_code(model.family),
+    return outcome(model, unit) | {
         "subjects": curves.n_subjects,
         "visits": curves.n_visits,
         "points": len(functions),
-        "N": len(y),
         "subject": curves.subject + 1,
         "visit": visit + 1,
-        "point": (column if shared else np.arange(len(y))) + 1,
+        "point": (column if shared else np.arange(len(visit))) + 1,
         "eigenfunctions": functions,
-        "fixed": (fixed - y) / unit if model.family.link.is_identity else fixed,
-        "count": y.astype(int) if model.family.is_discrete else np.zeros(len(y), dtype=int),
     }
 
 
