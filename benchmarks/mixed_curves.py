@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.families import FamilyName, get_family
+from frim_bridge.model.families import FamilyName, single_family
 
 FORMULAS = {
     "intercepts": "y ~ group + x",
@@ -102,7 +102,7 @@ def simulate(design: Design, seed: int) -> Mixed:
     effects["total", "Intercept"] = np.asarray(total)
     eta = total + sum(values[term] * coefficient for term, coefficient in coefficients.items())
     noise_sd = 0.5 * np.exp(0.2 * rng.standard_normal(design.subjects))[subject, None]
-    y = get_family(design.family).sample(np.asarray(eta), noise_sd, rng)
+    y = single_family(design.family).sample(np.asarray(eta), noise_sd, rng)
     starts = np.where(rng.random(len(x)) < 0.2, rng.random(len(x)), np.inf)[:, None]
     y[(s >= starts) & (s < starts + 0.15)] = np.nan
     labels = {"id": subject + 1, "session": session % design.sessions + 1, "trial": trial + 1, "group": group, "x": x}

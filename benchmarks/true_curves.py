@@ -17,7 +17,7 @@ import pandas as pd
 import frim_bridge as fb
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Level, Residuals
-from frim_bridge.model.families import FamilyName, get_family
+from frim_bridge.model.families import FamilyName, single_family
 
 KERNELS = {
     "none": lambda distance: 0 * distance,
@@ -80,7 +80,7 @@ def simulate(design: Design, seed: int) -> tuple[fb.Curves, dict[str, FloatArray
     remainder = (np.linalg.cholesky(covariance) @ rng.standard_normal((*curves.values.shape, 1)))[:, :, 0]
     remainder *= design.size * factors()
     noise_sd = design.noise_sd * factors() * (1 + design.unequal * np.sin(2 * np.pi * s) / 2)
-    y = get_family(design.family).sample(base.effects("link") + remainder, noise_sd, rng)
+    y = single_family(design.family).sample(base.effects("link") + remainder, noise_sd, rng)
     truth = {level: base.effects(level) + (0 if level == "subject" else remainder) for level in LEVELS}
     return replace(curves, values=np.where(np.isnan(curves.values), np.nan, y)), truth
 

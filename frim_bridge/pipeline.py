@@ -12,18 +12,18 @@ from frim_bridge.data.visits import VisitColumns
 from frim_bridge.errors import FrimWarning
 from frim_bridge.fit import Fit
 from frim_bridge.model.covariates import Covariates
-from frim_bridge.model.families import FamilyName, Hurdle
+from frim_bridge.model.families import PARTS, FamilyName, Hurdle
 from frim_bridge.model.population import Model, Spread
 from frim_bridge.plan import Plan, make_plans
 from frim_bridge.posterior.gap_check import check_gaps
 from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.numerics import require_finite
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.runtimes.parallel import one_blas_thread, parallel_map
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
 from frim_bridge.stages.correlation import estimate_correlation
 from frim_bridge.stages.decompose.result import Decomposition
-from frim_bridge.stages.decompose.stage import ComponentsLike, decompose
+from frim_bridge.stages.decompose.stage import INCOMPLETE, ComponentsLike, decompose
 from frim_bridge.stages.family_shape import settle_shape
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.local.missing_slopes import slope_notes
@@ -31,6 +31,8 @@ from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.local.stage import fit_local
 from frim_bridge.stages.scores.problem import Posterior, Sampling, ScoreProblem
 from frim_bridge.stages.scores.stage import outcome_unit, paper_population, sample_scores
+
+SIDE_BY_SIDE_POINTS = 5_000_000
 
 
 def frim(
@@ -130,7 +132,7 @@ def frim(
         warnings.warn("\n".join(objections), FrimWarning, stacklevel=2)
     for plan in plans:
         plan.warn_if_slow(engine)
-    record = join_parts(plans[0], [run_stages(plan) for plan in plans])
+    record = join_parts(plans[0], _run_parts(plans))
     if notes := [note for note in record.notes if note not in objections]:
         warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
     return Fit(record, n_jobs)
@@ -157,6 +159,18 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
         model, notes = check_gaps(problem.model, posterior.scales.pooled())
     record = _record(plan, local, decomposition, calibration, model, posterior)
     return replace(record, notes=record.notes + notes)
+
+
+def _run_parts(plans: list[Plan]) -> list[Record]:
+    """Much of a native fit has work for one core only. So parts run side by side, unless memory is a concern."""
+    first, native = plans[0], Engines("native", "native", "native")
+    if (
+        len(plans) == 1
+        or first.curves.values.size > SIDE_BY_SIDE_POINTS
+        or any(plan.engines != native for plan in plans)
+    ):
+        return [run_stages(plan) for plan in plans]
+    return parallel_map(run_stages, plans, first.n_jobs, "Fitting both parts")
 
 
 def join_parts(plan: Plan, records: list[Record]) -> Record:
@@ -197,7 +211,9 @@ def _record(
 ) -> Record:
     """What a fit keeps of its stages."""
     covariates = Covariates.of(plan.formula, plan.curves)
-    notes = (*plan.objections, *plan.notes, *local.notes, *decomposition.notes)
+    notes = (*plan.objections, *plan.notes, *local.notes)
+    # A hurdle's amount is missing at every zero, so that its visits are never expected to be complete.
+    notes += tuple(note for note in decomposition.notes if plan.part != PARTS[1] or INCOMPLETE not in note)
     notes += tuple(slope_notes(local, plan.curves, plan.design))
     if calibration is None:
         population_draws, spread = None, Spread.single(paper_population(decomposition, plan.design.random_terms)[1])

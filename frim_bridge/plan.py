@@ -18,7 +18,7 @@ from frim_bridge.data.visits import VisitColumns
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_workers
 from frim_bridge.model.covariates import Covariates
 from frim_bridge.model.design import Design
-from frim_bridge.model.families import PARTS, Family, FamilyName, Hurdle, PartName, get_family
+from frim_bridge.model.families import PARTS, Family, FamilyName, Hurdle, PartName, get_family, single_family
 from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.model.formula import Formula
 from frim_bridge.model.parts import part_of, require_both_parts
@@ -221,10 +221,8 @@ def make_plans(
 
 def make_plan(formula: str, data: Table | Curves, **options: Any) -> Plan:
     """The plan of a family that has one part."""
-    plan, *others = make_plans(formula, data, **options)
-    if others:
-        raise DataError(f'family="{plan.outcome.name}" has two parts, and this takes a family with one.')
-    return plan
+    single_family(options.get("family", "gaussian"))
+    return make_plans(formula, data, **options)[0]
 
 
 def engines_for(engine: EngineChoice | Engines, design: Design, family: Family) -> Engines:

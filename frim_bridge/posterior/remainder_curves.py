@@ -57,6 +57,11 @@ class _Visits:
         #: (visits, sources): the posterior mean and variance of the log scales.
         self._scale_centers = self.model.unrounded_log_scales[rows]
         self._scale_variances = np.einsum("vjj->vj", self.model.scale_posterior.covariance[rows])
+        #: The same covariances. Where tails must stay normal, each scale is held at its posterior mean instead.
+        self._scale_covariances = self.model.scale_posterior.covariance[rows]
+        if self.model.family.is_on_log_scale:
+            self._scale_centers = self._scale_centers + self._scale_variances / 2
+            self._scale_variances, self._scale_covariances = 0 * self._scale_variances, 0 * self._scale_covariances
         self.points = curves.points if curves.shared else curves.points[rows]
         self.kalman = self.series.filter(self.process, self.model.log_scales[rows])
         splines = self.model.splines(rows, self.series.locations)
@@ -164,7 +169,7 @@ class _Visits:
         """The smoother's error, and a new observation's noise if one is asked for, at unit dispersion."""
         row, kalman, count = self.rows[position], self.kalman.one(position), len(self.block.drawn_scales)
         center, filtered = self._scale_centers[position], self.model.log_scales[row]
-        log_factors = draw_log_scales(center - filtered, self.model.scale_posterior.covariance[row], count, rng)
+        log_factors = draw_log_scales(center - filtered, self._scale_covariances[position], count, rng)
         log_factors[NOISE] *= self.model.family.has_noise
         distances = self.series.distances[position % len(self.series.distances)]
         path, noise_factor = simulate_remainder(kalman, distances, self.process.volatility, log_factors, rng)

@@ -57,7 +57,7 @@ def _rank(first: FloatArray, second: FloatArray) -> int:
 
 
 def _canonical(products: FloatArray, columns: tuple[IntArray, IntArray], groups: int, rank: int) -> FloatArray:
-    """The `rank` leading canonical correlations of the two sets of `columns`, from the `groups`' expected `products`."""
+    """The `rank` leading canonical correlations of the two sets of `columns`, from the groups' expected `products`."""
     whiteners = []
     for own in columns:
         sizes, vectors = np.linalg.eigh(products[np.ix_(own, own)])

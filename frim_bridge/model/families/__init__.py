@@ -5,7 +5,7 @@ No code outside this package branches on a family's name. It asks the `Family` f
 
 from typing import Literal
 
-from frim_bridge.errors import require_choice
+from frim_bridge.errors import DataError, require_choice
 from frim_bridge.model.families.base import NOISE_SD, Family, Outcome, ShapedFamily
 from frim_bridge.model.families.binomial import Binomial
 from frim_bridge.model.families.gamma import Gamma
@@ -26,6 +26,7 @@ __all__ = [
     "PartName",
     "ShapedFamily",
     "get_family",
+    "single_family",
 ]
 
 FamilyName = Literal[
@@ -48,3 +49,10 @@ def get_family(name: str) -> Family | Hurdle:
     """The family called `name`."""
     require_choice("family", name, FamilyName)
     return FAMILIES[name]
+
+
+def single_family(name: str) -> Family:
+    """The same, where a hurdle will not do."""
+    if isinstance(family := get_family(name), Hurdle):
+        raise DataError(f'family="{name}" has two parts, and this takes a family with one.')
+    return family

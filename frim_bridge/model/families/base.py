@@ -74,8 +74,6 @@ class Family(Outcome, ABC):
     shape: float | None = None
     #: Whether the log-likelihood is exactly quadratic in eta, so that the scores' posterior is exactly normal.
     is_quadratic = False
-    #: Whether the noise and the remainder may have calm and restless stretches.
-    allows_volatility = False
     #: The largest possible outcome.
     largest: FloatArray | float = np.inf
     #: Whether single observations can vary more than the family allows, so that a quasi-likelihood makes sense.
@@ -91,6 +89,11 @@ class Family(Outcome, ABC):
     def has_noise(self) -> bool:
         """Whether the SD of an additive noise is among its `parameters`."""
         return NOISE_SD in self.parameters
+
+    @property
+    def is_on_log_scale(self) -> bool:
+        """Whether users see exp(eta). It has no mean if eta has heavy tails, so a remainder's tails stay normal."""
+        return self.link.is_explosive
 
     def at(self, index: Any) -> Self:
         """The distribution of the observations at `index` among those that it was `given`."""

@@ -16,7 +16,6 @@ class Gaussian(CanonicalFamily):
     needs = "numbers"
     parameters = (NOISE_SD,)
     is_quadratic = True
-    allows_volatility = True
     lme4_family = "gaussian"
     stan_code = 0
 
@@ -56,6 +55,8 @@ class Gaussian(CanonicalFamily):
 
 
 class LogOfPositive(Gaussian):
-    """The log of a lognormal outcome. With heavy tails on that scale, the outcome would have no mean."""
+    """The log of a lognormal outcome."""
 
-    allows_volatility = False
+    @property
+    def is_on_log_scale(self) -> bool:
+        return True

@@ -26,6 +26,8 @@ SMOOTHERS = {"refund": refund.smooth, "native": native.smooth}
 #: Eigenfunctions come from the complete visits alone if they are at least this share of all visits,
 #: or if this many subjects have two of them.
 ENOUGH_COMPLETE_SHARE, ENOUGH_COMPLETE_SUBJECTS = 0.5, 100
+#: Marks the note on incomplete visits.
+INCOMPLETE = "so the MFPCA also used"
 
 
 def check_components(components: ComponentsLike, terms: int = 2) -> Components:
@@ -176,7 +178,7 @@ def _usable_visits(missing: BoolArray, subject: IntArray) -> tuple[BoolArray, li
     if enough or repeated(complete) >= ENOUGH_COMPLETE_SUBJECTS or (complete == usable).all():
         return complete, []
     return usable, [
-        f"Only {complete.sum()} of {len(complete)} visits have data in every bin, so the MFPCA also used "
+        f"Only {complete.sum()} of {len(complete)} visits have data in every bin, {INCOMPLETE} "
         f"{usable.sum() - complete.sum()} incomplete ones."
     ]
 

@@ -109,7 +109,7 @@ def _improve_process(
     fits = [ShapeFit(start, series, columns, model.log_scales[rows], model.family.has_noise) for start in starts]
     found = [fit.improve(estimate.strengths, limits, FIRST_STEPS if first else LATER_STEPS) for fit in fits]
     process, strengths, _ = max(found, key=lambda result: result[2])
-    if model.family.allows_volatility and not first:
+    if model.family.has_noise and not model.family.is_on_log_scale and not first:
         innovations = fits[0].filter(process).whiten(columns[:, :, :1])[:, :, 0]
         volatility = fit_volatility(np.where(series.weights > 0, innovations, np.nan), process.step)
         process = replace(process, volatility=volatility)
