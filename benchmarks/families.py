@@ -1,4 +1,4 @@
-"""Coverage of the true curves in each family beyond the paper's, at every level.
+"""Coverage of the true curves in each family beyond the paper's, at every level, beside the Gaussian one.
 
     python -m benchmarks.families [OUTCOME ...] [--curves KIND ...] [--replicates N] [--first N]
 
@@ -22,11 +22,13 @@ import frim_bridge as fb
 from benchmarks.journal import code_digest, journaled, markdown
 from benchmarks.mixed_coverage import held
 from frim_bridge.arrays import FloatArray
+from frim_bridge.datasets.simulation import Simulation
 from frim_bridge.model.families import PARTS, Family, Hurdle, ShapedFamily, get_family
 from frim_bridge.runtimes.files import cache_folder
 
 #: The arguments of `fb.simulate`.
 OUTCOMES: dict[str, dict[str, Any]] = {
+    "gaussian": {"family": "gaussian"},
     "negbinomial": {"family": "negbinomial", "mean_shift": 1.5},
     "gamma": {"family": "gamma"},
     "binomial trials": {"family": "binomial", "trials": (1, 10)},
@@ -50,7 +52,7 @@ class Truth:
     effects: dict[tuple[str, str], FloatArray]
 
     @classmethod
-    def of(cls, simulation: fb.Simulation) -> "Truth":
+    def of(cls, simulation: Simulation) -> "Truth":
         effects = {(level, "Intercept"): simulation.effects(level) for level in ("subject", "visit", "total")}  # type: ignore[arg-type]
         return cls(simulation.effects("link"), simulation.coefficients(simulation.curves.grid).T, effects)
 

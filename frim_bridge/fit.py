@@ -110,8 +110,7 @@ class Fit:
         Returns
         -------
         DataFrame
-            Columns: level, term, s, correlation. It is 0 where the data show none. A visit's is that of its components,
-            without any remainder.
+            Columns: level, term, s, correlation. A visit's is that of its components, without any remainder.
         """
         return tables.part_correlation(self._two_parts(), at)
 

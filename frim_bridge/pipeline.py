@@ -128,12 +128,12 @@ def frim(
         seed=seed,
         n_jobs=n_jobs,
     )
-    if objections := plans[0].objections:
+    if objections := [objection for plan in plans for objection in plan.objections]:
         warnings.warn("\n".join(objections), FrimWarning, stacklevel=2)
     for plan in plans:
         plan.warn_if_slow(engine)
     record = join_parts(plans[0], _run_parts(plans))
-    if notes := [note for note in record.notes if note not in objections]:
+    if notes := [note for note in record.notes if not note.endswith(tuple(objections))]:
         warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
     return Fit(record, n_jobs)
 

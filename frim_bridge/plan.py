@@ -194,8 +194,9 @@ def make_plans(
     parsed, curves, design = prepare(formula, data, subject, visit, domain, outcome)
     binning, counts = resolve_bins(bins or Bins(), curves), check_components(components, len(design.random_terms))
     notes = (*oddities(curves), *parsed.notes(), *Covariates.of(parsed, curves).notes(), *design.known.notes())
-    objections, seed, plans = tuple(outcome.objections(_neighbours(curves, design))), choose_seed(seed), []
+    seed, plans = choose_seed(seed), []
     for part, own_curves, own_design, own in _parts(outcome, curves, design):
+        neighbours = Neighbours.of(own_curves.values, own_design.known.offset, own_design.known.trials)
         plan = Plan(
             formula=parsed,
             data=curves,
@@ -203,7 +204,7 @@ def make_plans(
             part=part,
             curves=own_curves,
             design=own_design,
-            family=first_shape(own, _neighbours(own_curves, own_design)),
+            family=first_shape(own, neighbours),
             bins=binning,
             components=counts,
             method=method,
@@ -213,7 +214,7 @@ def make_plans(
             seed=seed,
             n_jobs=n_jobs,
             notes=notes,
-            objections=objections,
+            objections=tuple(own.objections(neighbours)),
         )
         plans.append(plan)
     return plans
@@ -236,10 +237,6 @@ def _parts(
         return [(None, curves, design, outcome)]
     require_both_parts(outcome, curves, design)
     return [(part, *part_of(outcome, part, curves, design), outcome.family(part)) for part in PARTS]
-
-
-def _neighbours(curves: Curves, design: Design) -> Neighbours:
-    return Neighbours.of(curves.values, design.known.offset, design.known.trials)
 
 
 def choose_seed(seed: int | None) -> int:

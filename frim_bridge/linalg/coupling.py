@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from frim_bridge.arrays import DrawArray, FloatArray
+from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 
 
@@ -22,7 +22,7 @@ class Pair:
         counts = np.array([layout.components for layout in self.layouts])
         self.layout = replace(self.layouts[0], components=tuple(counts.sum(axis=0).tolist()))
         side = np.repeat(np.tile([0, 1], counts.shape[1]), counts.T.ravel())
-        self.columns = [np.flatnonzero(side == own) for own in (0, 1)]
+        self.columns: list[IntArray] = [np.flatnonzero(side == own) for own in (0, 1)]
         visits, size = self.layout.index.shape
         self.sd, self.gram, self.linear = np.empty(size), np.zeros((visits, size, size)), np.empty((visits, size))
         for normal, own in zip(normals, self.columns, strict=True):

@@ -1,8 +1,8 @@
 """Record the answers of the real refund, mgcv, lme4 and CmdStan: `python -m tests.parity.record`.
 
 The engines are asked for by name, so this fails where one is missing. Inputs are stored with the answers, since
-NumPy may change its random streams. The posteriors are those of stan/plain.stan, nested.stan and remainder.stan,
-which share no numerics with the native samplers.
+NumPy may change its random streams. The posteriors are those of stan/plain.stan, nested.stan, remainder.stan and
+hurdle.stan, which share no numerics with the native samplers.
 """
 
 import json
@@ -14,7 +14,7 @@ from frim_bridge.pipeline import score_problem
 from frim_bridge.runtimes.engines import versions
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.validation.answers import answer, save_answers, summarize_posterior
-from tests.parity import cases, mixed_case, remainder_case
+from tests.parity import cases, family_case, mixed_case, remainder_case
 from tests.support import FAMILIES
 
 
@@ -31,7 +31,18 @@ def record_mixed():
         save_answers(mixed_case.reference_answers(family, columns), cases.ANSWERS / f"stages-mixed-{family}.npz")
 
 
+def record_families():
+    for name in family_case.CASES:
+        columns = family_case.inputs(name)
+        np.savez_compressed(cases.ANSWERS / f"inputs-{name}.npz", **columns)
+        save_answers(family_case.reference_answers(name, columns), cases.ANSWERS / f"stages-{name}.npz")
+    for name in family_case.HURDLES:
+        answers = family_case.stans_hurdle(name, family_case.hurdle_observations(name), "cmdstan", 8000)
+        np.savez_compressed(cases.ANSWERS / f"{name}.npz", **answers)
+
+
 def main():
+    record_families()
     record_remainder()
     record_mixed()
     for name in cases.MFPCA:

@@ -55,10 +55,6 @@ class Outcome:
         """Mark the values that it cannot produce, by kind of fault. NaN is no fault."""
         return {}
 
-    def objections(self, data: Neighbours) -> list[str]:
-        """Sentences on how the data contradict it, each with the family that suits."""
-        return []
-
     def given(self, trials: FloatArray | None) -> Self:
         """The distribution of observations with so many `trials`, which then broadcast against every argument."""
         return self
@@ -98,6 +94,10 @@ class Family(Outcome, ABC):
     def at(self, index: Any) -> Self:
         """The distribution of the observations at `index` among those that it was `given`."""
         return self
+
+    def objections(self, data: Neighbours) -> list[str]:
+        """Sentences on how the data contradict it, each with the family that suits."""
+        return []
 
     # The distribution.
 

@@ -7,6 +7,9 @@ from frim_bridge.model.families.base import NOISE_SD, CanonicalFamily
 from frim_bridge.model.families.links import Identity
 from frim_bridge.model.families.neighbours import CROWDED, FEWEST_RUNS, Neighbours
 
+#: Logs that are skewed further to the left than this are better taken for those of gamma values.
+LEFT_SKEWED = -0.4
+
 
 class Gaussian(CanonicalFamily):
     """p(y) = exp(-(y - mean)^2 / (2 noise_sd^2)) / sqrt(2 pi noise_sd^2), with mean = eta."""
@@ -60,3 +63,11 @@ class LogOfPositive(Gaussian):
     @property
     def is_on_log_scale(self) -> bool:
         return True
+
+    def objections(self, data: Neighbours) -> list[str]:
+        if (skewness := data.skewness()) > LEFT_SKEWED:
+            return []
+        return [
+            f"The logs of the positive values are skewed to the left ({skewness:.1f}), so a lognormal fit will "
+            'overstate their mean and their largest values: family="hurdle_gamma" suits.'
+        ]

@@ -9,13 +9,10 @@ from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.model.families.base import Family, Outcome
 from frim_bridge.model.families.binomial import Binomial
 from frim_bridge.model.families.links import LARGEST_LOG_MEAN, Log
-from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.model.families.poisson import Counts
 
 PartName = Literal["presence", "amount"]
 PARTS: tuple[PartName, PartName] = ("presence", "amount")
-#: Logs that are skewed further to the left than this are better taken for those of gamma values.
-LEFT_SKEWED = -0.4
 
 
 @dataclass(frozen=True)
@@ -76,11 +73,3 @@ class Hurdle(Outcome):
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return self.amount.invalid(y) if self.is_discrete else {"negative values": y < 0}
-
-    def objections(self, data: Neighbours) -> list[str]:
-        if not self.on_log_scale or (skewness := data.log_skewness()) > LEFT_SKEWED:
-            return []
-        return [
-            f"The logs of the positive values are skewed to the left ({skewness:.1f}), so a lognormal fit will "
-            'overstate their mean and their largest values: family="hurdle_gamma" suits.'
-        ]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import betaln
 
-from frim_bridge.arrays import FloatArray
+from frim_bridge.arrays import FloatArray, IntArray
 
 #: The data are judged by a sample of visits with this many points.
 SAMPLED_POINTS = 200_000
@@ -19,32 +20,38 @@ CRITICAL_Z, FEWEST_RUNS = 5.0, 50
 OVERDISPERSED, CROWDED = 1.5, 0.05
 #: Zeros are in excess if they are this many times those expected, and differ by this share of the pairs.
 EXCESS_RATIO, EXCESS_SHARE = 1.3, 0.02
+#: The fourth difference of five neighbours, which is 0 for any cubic: the curve's own course does not count.
+WIGGLE = np.array([1.0, -4, 6, -4, 1])
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """values: those observed. pairs, triples: (2 or 3, runs) of consecutive ones. trials: those of the triples."""
+    """The observed `values` in order, each with its `visit`, its `offset`, and any `trials`."""
 
     values: FloatArray
-    pairs: FloatArray
-    triples: FloatArray
+    visit: IntArray
+    offset: FloatArray
     trials: FloatArray | None
 
     @classmethod
     def of(cls, values: FloatArray, offset: FloatArray | None = None, trials: FloatArray | None = None) -> "Neighbours":
-        """From (visits, width) arrays. A run steps over missing values, but stays within its visit."""
+        """From (visits, width) arrays."""
         rows = np.unique(np.linspace(0, len(values) - 1, max(SAMPLED_POINTS // values.shape[1], 2)).astype(int))
         seen = ~np.isnan(values[rows]) if trials is None else ~np.isnan(values[rows]) & (trials[rows] > 0)
-        visit, y = np.nonzero(seen)[0], values[rows][seen]
-        runs = []
-        for length in (2, 3):
-            index = np.arange(max(len(y) - length + 1, 0)) + np.arange(length)[:, None]
-            index = index[:, visit[index[0]] == visit[index[-1]]]
-            if offset is not None and index.size:
-                unlike = np.ptp(offset[rows][seen][index], axis=0)
-                index = index[:, unlike <= max(SAME_OFFSET, np.quantile(unlike, LEAST_SHARE))]
-            runs.append(index)
-        return cls(y, y[runs[0]], y[runs[1]], None if trials is None else trials[rows][seen][runs[1]])
+        offsets = np.zeros(seen.sum()) if offset is None else offset[rows][seen]
+        return cls(values[rows][seen], np.nonzero(seen)[0], offsets, None if trials is None else trials[rows][seen])
+
+    def _runs(self, length: int) -> IntArray:
+        """(length, runs): positions of consecutive values. A run steps over missing ones, but keeps to its visit."""
+        index = np.arange(max(len(self.values) - length + 1, 0)) + np.arange(length)[:, None]
+        return np.asarray(index[:, self.visit[index[0]] == self.visit[index[-1]]])
+
+    @cached_property
+    def pairs(self) -> FloatArray:
+        """(2, pairs) of neighbours that have about the same offset."""
+        index = self._runs(2)
+        unlike = np.ptp(self.offset[index], axis=0)
+        return self.values[index[:, unlike <= max(SAME_OFFSET, np.quantile(np.r_[unlike, 0], LEAST_SHARE))]]
 
     @property
     def zeros(self) -> float:
@@ -52,15 +59,12 @@ class Neighbours:
         return float(np.mean(self.values == 0))
 
     def overdispersion(self) -> float | None:
-        """How many times more counts vary than Poisson or binomial ones would, if that is clear and matters.
-
-        The middle of three is set against the mean of the other two, so that a trend does not count.
-        """
-        size = np.ones_like(self.triples) if self.trials is None else self.trials
-        pooled = self.triples.sum(axis=0) / size.sum(axis=0)
+        """How many times more counts vary than Poisson or binomial ones would, if that is clear and matters."""
+        index = self._runs(len(WIGGLE))
+        counts, size = self.values[index], np.exp(self.offset[index]) if self.trials is None else self.trials[index]
+        pooled = counts.sum(axis=0) / size.sum(axis=0)
         variance = pooled if self.trials is None else pooled * (1 - pooled) / (1 - 1 / size.sum(axis=0))
-        contrast, varies = np.array([-0.5, 1, -0.5]), variance > 0
-        ratios = (contrast @ (self.triples / size))[varies] ** 2 / (contrast**2 @ (1 / size) * variance)[varies]
+        ratios = (WIGGLE @ (counts / size))[variance > 0] ** 2 / (WIGGLE**2 @ (1 / size) * variance)[variance > 0]
         return float(ratios.mean()) if _clearly_positive(ratios - 1) and ratios.mean() > OVERDISPERSED else None
 
     def too_many_zeros(self) -> bool:
@@ -77,10 +81,11 @@ class Neighbours:
         excess = ~both - expected
         return _clearly_positive(excess) and excess.mean() > max(EXCESS_SHARE, (EXCESS_RATIO - 1) * expected.mean())
 
-    def log_skewness(self) -> float:
-        """That of the logs of positive values about their mean, from the same contrast; 0 unless it is clear."""
-        departures = np.array([-0.5, 1, -0.5]) @ np.log(self.triples[:, (self.triples > 0).all(axis=0)])
-        if not (_clearly_positive(departures**3) or _clearly_positive(-(departures**3))):
+    def skewness(self) -> float:
+        """That of the values about their curve, from the middle of three less the mean of the others; 0 if in doubt."""
+        departures = np.array([-0.5, 1, -0.5]) @ (self.values - self.offset)[self._runs(3)]
+        # Signed squares have lighter tails than cubes, and so make the sharper test.
+        if not any(_clearly_positive(sign * departures * np.abs(departures)) for sign in (1, -1)):
             return 0.0
         return float(np.mean(departures**3) / 0.75 / (np.mean(departures**2) / 1.5) ** 1.5)
 

@@ -13,7 +13,7 @@ from frim_bridge.model.families import Family
 CRITICAL_Z = 4.5
 #: Correlation needs fewer. The components hide much of it, and a remainder that is missed costs far more coverage
 #: than a needless one costs width. A draw from an approximate likelihood leaves a little correlation of its own, about
-#: one standard error for binary data, which the second value allows for.
+#: one standard error for binary data, which the second value allows for. The families with a shape show none.
 CORRELATION_Z, APPROXIMATE_CORRELATION_Z = 2.3, 3.5
 LEAST_CORRELATION, LEAST_VARIATION, LEAST_TAIL, LEAST_DISPERSION = 0.014, 0.1, 0.01, 0.05
 #: Correlations are averaged over lags up to each of these.
@@ -25,7 +25,7 @@ def correlated(family: Family, residuals: FloatArray) -> bool:
     """Whether the (visits, points) Pearson `residuals`, which are NaN where missing, go with those before them."""
     count, squares = int(np.count_nonzero(~np.isnan(residuals))), float(np.nansum(residuals**2))
     standard = np.nan_to_num(residuals) / np.sqrt(max(squares / max(count, 1), 1e-300))
-    z = CORRELATION_Z if family.is_quadratic else APPROXIMATE_CORRELATION_Z
+    z = CORRELATION_Z if family.is_quadratic or family.shape else APPROXIMATE_CORRELATION_Z
     return count > 0 and any(_correlated(standard, count, longest, z) for longest in LAGS)
 
 
