@@ -53,7 +53,7 @@ class Truth:
 
     @classmethod
     def of(cls, simulation: Simulation) -> "Truth":
-        effects = {(level, "Intercept"): simulation.effects(level) for level in ("subject", "visit", "total")}  # type: ignore[arg-type]
+        effects = {(level, "Intercept"): simulation.effects(level) for level in ("subject", "visit", "total")}
         return cls(simulation.effects("link"), simulation.coefficients(simulation.curves.grid).T, effects)
 
 
@@ -123,7 +123,7 @@ def replicate(outcome: str, kind: str, number: int) -> dict[str, float]:
     options = {"bins": fb.Bins(centers=25), "sampling": fb.Sampling(400, 30, 1), "engine": "native", "n_jobs": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fb.FrimWarning)
-        return coverages(fb.frim(formula, curves, family=OUTCOMES[outcome]["family"], seed=number, **options), truths)  # type: ignore[arg-type]
+        return coverages(fb.frim(formula, curves, family=OUTCOMES[outcome]["family"], seed=number, **options), truths)
 
 
 def table_of(results: pd.DataFrame) -> pd.DataFrame:

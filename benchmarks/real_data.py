@@ -45,6 +45,9 @@ SETS: dict[str, tuple[str, FamilyName]] = {
     "dti": ("DTI.RData", "gaussian"),
     "log_counts": ("nhanes_long.csv.gz", "gaussian"),
     "active": ("nhanes_long.csv.gz", "binomial"),
+    "steps": ("nhanes_long.csv.gz", "hurdle_negbinomial"),
+    "counts": ("nhanes_long.csv.gz", "hurdle_lognormal"),
+    "counts-gamma": ("nhanes_long.csv.gz", "hurdle_gamma"),
 }
 DTI_HIDDEN_POINTS, DRAWS = 12, 200
 FRIM, OTHER_VISITS, PROCESS = "FRIM", "other visits", "Gaussian process"
@@ -56,6 +59,7 @@ MEASURES = {
     "cover95": ("95% cover", ".3f"),
     "cover50": ("50% cover", ".3f"),
     "stretch95": ("stretch mean", ".3f"),
+    "own_stretch95": ("stretch mean, not on the log scale", ".3f"),
     "worst_third": ("worst third", ".3f"),
     "seconds": ("seconds", ".1f"),
 }
@@ -63,12 +67,16 @@ MEASURES = {
 
 @dataclass(frozen=True, eq=False)
 class DataSet:
-    """values: (visits, points), NaN where missing. subject: (visits,) codes. length: how many points to hide."""
+    """values: (visits, points), NaN where missing. subject: (visits,) codes. length: how many points to hide.
+
+    from_logs: whether the values are expm1 of `log_counts`, and so are scored as their log1p.
+    """
 
     values: FloatArray
     subject: IntArray
     length: int
     family: FamilyName
+    from_logs: bool = False
 
 
 @dataclass(frozen=True)
@@ -110,8 +118,10 @@ def load_set(folder: Path, name: str) -> DataSet:
     if name == "dti":
         curves = fb.read_curves(folder / file, "cca", subject="ID")
         return DataSet(curves.values, curves.subject, DTI_HIDDEN_POINTS, family)
-    table, length = load_yardstick(folder).data_sets()[name]
-    return DataSet(table.to_numpy(float), pd.factorize(table.index.get_level_values(0))[0], length, family)
+    from_logs = name.startswith("counts")
+    table, length = load_yardstick(folder).data_sets()["log_counts" if from_logs else name]
+    values = np.expm1(table.to_numpy(float)) if from_logs else table.to_numpy(float)
+    return DataSet(values, pd.factorize(table.index.get_level_values(0))[0], length, family, from_logs)
 
 
 def blurred(data: DataSet, sd: float) -> DataSet:
@@ -143,7 +153,10 @@ def score_hiding(yardstick: ModuleType, data: DataSet, task: Task) -> dict[str, 
         predict = yardstick.other_visits if task.predictor == OTHER_VISITS else yardstick.gaussian_process
         draws = predict(seen, data.subject)
     seconds = time.perf_counter() - started
-    scores = yardstick.score(draws, data.values, hidden, data.subject)
+    scale = np.log1p if data.from_logs else np.asarray
+    scores = yardstick.score(scale(draws), scale(data.values), hidden, data.subject)
+    if data.from_logs:
+        scores["own_stretch95"] = yardstick.score(draws, data.values, hidden, data.subject)["stretch95"]
     return {name: float(value) for name, value in scores.items()} | {"seconds": seconds}
 
 
@@ -216,9 +229,10 @@ def run_tasks(folder: Path, tasks: list[Task], journal: Path, jobs: int) -> pd.D
 
 def prediction_table(results: pd.DataFrame) -> pd.DataFrame:
     """Each measure's mean over the hidings."""
-    means = results.groupby(["name", "kind", "predictor"], sort=False)[list(MEASURES)].mean()
-    cells = {heading: means[name].map(f"{{:{spec}}}".format) for name, (heading, spec) in MEASURES.items()}
-    return pd.DataFrame(cells).rename_axis(["data", "hidden", "predictor"]).reset_index()
+    measures = {name: own for name, own in MEASURES.items() if name in results}
+    means = results.groupby(["name", "kind", "predictor"], sort=False)[list(measures)].mean()
+    cells = {heading: means[name].map(f"{{:{spec}}}".format) for name, (heading, spec) in measures.items()}
+    return pd.DataFrame(cells).replace("nan", "").rename_axis(["data", "hidden", "predictor"]).reset_index()
 
 
 def anomaly_table(results: pd.DataFrame) -> pd.DataFrame:

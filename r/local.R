@@ -18,8 +18,8 @@ fit_bin <- function(family, link, X, Z, term, groups, count, total, within, know
     gaussian = fit_gaussian(model("y ~ 0 + X"), rows, within),
     binomial = fit_generalized(model("cbind(total, count - total) ~ 0 + X + offset(known)"), rows, binomial(link)),
     poisson = fit_generalized(model("total ~ 0 + X + offset(known + log(count))"), rows, poisson(link)),
-    negbinomial = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, MASS::negative.binomial(shape), count),
-    gamma = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, gamma_of_known_shape(link), shape * count),
+    negbinomial = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, negative_binomial(shape), count),
+    gamma = fit_generalized(model("y ~ 0 + X + offset(known)"), rows, with_known_shape(Gamma(link)), shape * count),
     stop("local.R has no model for the family ", family)
   )
   describe(found$fit, rows, paste0("g", unique(term)), found$sigma, found$converged)
@@ -61,23 +61,36 @@ bobyqa_through_zero <- function(par, fn, lower, upper = Inf, control) {
   list(par = best$par, fval = best$fval, conv = best$ierr)
 }
 
-# Under the name "Gamma", glmer would estimate the dispersion. Here the shape is in the weights, and the deviance is
-# all that is left of the log-likelihood.
-gamma_of_known_shape <- function(link) {
-  family <- stats::Gamma(link)
-  family$family <- "Gamma of known shape"
+# A family of R's with its shape held, for weighted means. Under a name that it knows, glmer would use compiled code,
+# which estimates a gamma's dispersion and goes wrong on negative binomial means. Of the log-likelihood, only the
+# deviance depends on the fit.
+with_known_shape <- function(family, deviance = family$dev.resids) {
+  family$family <- "known shape"
+  family$dev.resids <- deviance
   family$aic <- function(y, n, mu, wt, dev) dev
   family
 }
 
+negative_binomial <- function(shape) {
+  deviance <- function(y, mu, wt) 2 * wt * (y * log((y + (y == 0)) / mu) - (y + shape) * log1p((y - mu) / (mu + shape)))
+  with_known_shape(MASS::negative.binomial(shape), deviance)
+}
+
+# glmer's own steps. Where the link is not canonical its inner iterations converge slowly, and need more than its 100.
 fit_generalized <- function(formula, rows, family, weight = 1) {
   rows$weight <- weight
+  GHrule <- lme4::GHrule # The deviance function looks for it in its caller, as if lme4 were attached.
   attempt <- function(tolerance) {
-    control <- lme4::glmerControl(
-      optimizer = bobyqa_through_zero, optCtrl = OPTIMISER, calc.derivs = FALSE, tolPwrss = tolerance,
-      check.conv.singular = "ignore", check.nobs.vs.nRE = "ignore", boundary.tol = 0
-    )
-    lme4::glmer(formula, rows, family = family, weights = weight, control = control)
+    control <- lme4::glmerControl(tolPwrss = tolerance, check.nobs.vs.nRE = "ignore")
+    parts <- lme4::glFormula(formula, rows, family = family, weights = weight, control = control)
+    deviance <- lme4::mkGlmerDevfun(parts$fr, parts$X, parts$reTrms, parts$family, maxit = 2000L, control = control)
+    optimize <- function(deviance, ...) {
+      lme4::optimizeGlmer(deviance, bobyqa_through_zero, boundary.tol = 0, control = OPTIMISER, calc.derivs = FALSE, ...)
+    }
+    start <- optimize(deviance, nAGQ = 0L)$par
+    deviance <- lme4::updateGlmerDevfun(deviance, parts$reTrms)
+    best <- optimize(deviance, stage = 2, start = list(theta = start))
+    lme4::mkMerMod(environment(deviance), best, parts$reTrms, parts$fr)
   }
   fit <- tryCatch(attempt(1e-12), error = function(problem) {
     warning("glmer failed at tolPwrss = 1e-12 and was run at its default instead: ", conditionMessage(problem))

@@ -45,7 +45,8 @@ def write_made_up_week(folder):
     curves = fb.simulate(12, 7, 1440, case=3, missing=0.2, score_sd=0.5, mean_shift=4, seed=1).curves
     day = curves.visit_labels.to_numpy() + 1
     keys = pd.DataFrame({"SEQN": curves.subject, "PAXDAYM": day, "PAXDAYWM": day % 7 + 1})
-    minutes = pd.DataFrame(np.exp(curves.values).round(), columns=np.arange(1, 1441)).add_prefix("min_")
+    moving = np.random.default_rng(1).random(curves.values.shape) < 0.7
+    minutes = pd.DataFrame(np.exp(curves.values).round() * moving, columns=np.arange(1, 1441)).add_prefix("min_")
     keys.join(minutes).to_csv(folder / "nhanes_1440_PAXMTSM.csv", index=False)
     people = {"SEQN": range(12), "gender": ["Female", "Male"] * 6, "age_in_years_at_screening": range(60, 72)}
     pd.DataFrame(people).to_csv(folder / "subject-info.csv", index=False)

@@ -91,3 +91,32 @@ show(fits["paper"].plot("anomalies", new_data=testing, rule="paper"), "nhanes-an
 # %%
 checked = fb.cross_validate(formula, data, length=180, repeats=1 if SMALL else 3, **options)
 show(checked)
+
+# %% [markdown]
+# ## The same days with a hurdle model
+#
+# Many minutes have no activity at all, and a Gaussian model of the logs cannot say so. A hurdle model has one curve
+# for the chance of any activity and another for how much there then is, and it works on the outcome's own scale.
+# Both models here are calibrated, and take every tenth minute.
+
+# %%
+thinned, defaults = data[data["minute"] % 10 == 0], options | {"components": 0.99}
+gaussian = fb.frim(formula, thinned, **defaults)
+hurdle = fb.frim(f"expm1({response}) ~ age + gender + weekday", thinned, family="hurdle_gamma", **defaults)
+print(hurdle.summary())
+
+rows = [["data", (thinned[response].dropna() == 0).mean(), 0.0]]
+for name, model in (("Gaussian", gaussian), ("hurdle", hurdle)):
+    drawn = model.draws(20)
+    rows.append([name, float((drawn == 0).mean()), float((drawn < 0).mean())])
+show(pd.DataFrame(rows, columns=["values of", "share at 0", "share below 0"]))
+
+# %% [markdown]
+# The days with gaps again: each one's mean activity, and its chance of any. The last two plots tell an effect on how
+# often people move from one on how much they then move.
+
+# %%
+show(hurdle.plot("predictions", visits=pairs), "nhanes-hurdle")
+show(hurdle.plot("predictions", visits=pairs, part="presence"), "nhanes-presence")
+for part in ("presence", "amount"):
+    show(hurdle.plot("coefficients", part=part), f"nhanes-{part}-coefficients")

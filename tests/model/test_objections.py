@@ -27,7 +27,7 @@ def objections(data, family, formula="y ~ 1"):
         ("negbinomial", {"mean_shift": 2}, "poisson", '"negbinomial" suits'),
         ("hurdle_negbinomial", {"mean_shift": 3}, "poisson", '"hurdle_negbinomial" suits'),
         ("hurdle_negbinomial", {"mean_shift": 3}, "negbinomial", '"hurdle_negbinomial" suits'),
-        ("hurdle_gamma", {"shape": 0.8}, "hurdle_lognormal", '"hurdle_gamma" suits'),
+        ("hurdle_gamma", {"shape": 0.8, "presence_shift": 3}, "hurdle_lognormal", '"hurdle_gamma" suits'),
         ("hurdle_gamma", {}, "gaussian", "exactly 0, and none is below.*hurdle_gamma"),
         ("poisson", {}, "gaussian", '"negbinomial"'),
         ("binomial", {}, "gaussian", '"binomial" suits'),

@@ -72,9 +72,9 @@ def test_each_bin_matches_live_lme4(family, random):
     ("options", "call"),
     [
         ({"family": "gaussian", "exposure": True}, "lmer(FORMULA, rows)"),
-        ({"family": "poisson", "exposure": True}, "glmer(FORMULA, rows, poisson, control)"),
-        ({"family": "binomial", "trials": (1, 9)}, "glmer(FORMULA, rows, binomial, control)"),
-        ({"family": "negbinomial"}, "glmer(FORMULA, rows, MASS::negative.binomial(SHAPE), control)"),
+        ({"family": "poisson", "exposure": True}, "glmer(FORMULA, rows, poisson, control = control)"),
+        ({"family": "binomial", "trials": (1, 9)}, "glmer(FORMULA, rows, binomial, control = control)"),
+        ({"family": "negbinomial"}, "glmer(FORMULA, rows, MASS::negative.binomial(SHAPE), control = control)"),
     ],
 )
 def test_a_bin_is_what_lme4_makes_of_the_same_formula_and_the_raw_rows(options, call, tmp_path):
@@ -85,7 +85,7 @@ def test_a_bin_is_what_lme4_makes_of_the_same_formula_and_the_raw_rows(options, 
     call = call.replace("FORMULA", simulation.formula + " + (1 | id/visit)").replace("SHAPE", str(plan.family.shape))
     script = f"""
         rows <- read.csv("rows.csv")
-        control <- lme4::glmerControl(optimizer = "bobyqa", tolPwrss = 1e-12)
+        control <- lme4::glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), tolPwrss = 1e-12)
         fit <- lme4::{call}
         cat(lme4::fixef(fit), lme4::ranef(fit)$id[[1]])"""
     done = subprocess.run([find_rscript(), "-e", script], cwd=tmp_path, capture_output=True, text=True, check=True)

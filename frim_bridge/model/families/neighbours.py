@@ -84,8 +84,7 @@ class Neighbours:
     def skewness(self) -> float:
         """That of the values about their curve, from the middle of three less the mean of the others; 0 if in doubt."""
         departures = np.array([-0.5, 1, -0.5]) @ (self.values - self.offset)[self._runs(3)]
-        # Signed squares have lighter tails than cubes, and so make the sharper test.
-        if not any(_clearly_positive(sign * departures * np.abs(departures)) for sign in (1, -1)):
+        if not any(_clearly_positive(sign * departures**3) for sign in (1, -1)):
             return 0.0
         return float(np.mean(departures**3) / 0.75 / (np.mean(departures**2) / 1.5) ** 1.5)
 

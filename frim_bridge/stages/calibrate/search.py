@@ -15,9 +15,9 @@ SEARCHING_SHARE = 0.99
 SPARES, LAST_GROWING_ROUND = 2, 3
 #: Once the components have had those rounds to take shape, each must raise the log-likelihood by this much.
 LEAST_GAIN = 6.0
-#: A term that may be weak keeps this many components, and so many more for each effect, found or not. What the data
-#: cannot show is still there, and bands without it would be far too narrow.
-RESERVE, RESERVE_FOR_EFFECT = 4, 2
+#: A term that may be weak keeps this many components for each effect, found or not. What the data cannot show is
+#: still there, and bands without it would be far too narrow.
+RESERVE = 6
 MANY_COMPONENTS, WEAK_RATIO = 7, 1.5
 
 
@@ -39,10 +39,13 @@ class TermSearch:
 
 
 def searches_for(terms: RandomTerms, share: float, may_be_weak: bool, has_remainder: bool) -> list[TermSearch]:
-    """One for each term. A remainder holds what the visit's components do not, so those then need no reserve."""
+    """One for each term. A remainder holds what the visit's components do not, so those then need no reserve.
+
+    Curves that need a remainder are not made of a few functions, and then the outer terms hardly are.
+    """
     if share < SEARCHING_SHARE:
         return [TermSearch(growing=False) for _ in terms]
-    fewest = [RESERVE + RESERVE_FOR_EFFECT * len(term.effects) if may_be_weak else 1 for term in terms]
+    fewest = [RESERVE * len(term.effects) if may_be_weak or has_remainder else 1 for term in terms]
     return [TermSearch(True, count) for count in (*fewest[:-1], 1 if has_remainder else fewest[-1])]
 
 
