@@ -21,6 +21,7 @@ from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.runtimes.parallel import one_blas_thread, parallel_map
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
+from frim_bridge.stages.calibrate.warm_up import WithRemainder
 from frim_bridge.stages.correlation import estimate_correlation
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.decompose.stage import INCOMPLETE, ComponentsLike, decompose
@@ -132,13 +133,13 @@ def frim(
         warnings.warn("\n".join(objections), FrimWarning, stacklevel=2)
     for plan in plans:
         plan.warn_if_slow(engine)
-    record = join_parts(plans[0], _run_parts(plans))
+    record = run_stages(plans[0]) if len(plans) == 1 else run_both_parts(plans)
     if notes := [note for note in record.notes if not note.endswith(tuple(objections))]:
         warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
     return Fit(record, n_jobs)
 
 
-def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
+def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemainder = "if needed") -> Record:
     """Curves -> local GLMMs -> smooth, adjust, MFPCA -> [calibrate] -> scores.
 
     Fits that differ only in their components or their method can share their `local` GLMMs.
@@ -148,7 +149,8 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
     problem, calibration = score_problem(plan, decomposition), None
     with one_blas_thread():
         if plan.method == "calibrated":
-            calibration = calibrate(problem, plan.components, plan.residuals, plan.bins, plan.n_jobs)
+            remainder = remainder if plan.residuals == "auto" else "never"
+            calibration = calibrate(problem, plan.components, remainder, plan.bins, plan.n_jobs)
             problem = replace(problem, model=calibration.model)
         else:
             problem = replace(problem, model=settle_shape(problem.model))
@@ -161,25 +163,28 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
     return replace(record, notes=record.notes + notes)
 
 
-def _run_parts(plans: list[Plan]) -> list[Record]:
-    """Much of a native fit has work for one core only. So parts run side by side, unless memory is a concern."""
-    first, native = plans[0], Engines("native", "native", "native")
-    if (
-        len(plans) == 1
-        or first.curves.values.size > SIDE_BY_SIDE_POINTS
-        or any(plan.engines != native for plan in plans)
-    ):
-        return [run_stages(plan) for plan in plans]
-    return parallel_map(run_stages, plans, first.n_jobs, "Fitting both parts")
-
-
-def join_parts(plan: Plan, records: list[Record]) -> Record:
-    """The record of the whole outcome. A hurdle model's parts are fitted apart, and their scores then correlated."""
-    if not isinstance(plan.outcome, Hurdle):
-        return records[0]
+def run_both_parts(plans: list[Plan]) -> Record:
+    """Fit a hurdle model's presence and its amount apart, and then correlate their scores."""
+    plan, native = plans[0], Engines("native", "native", "native")
+    assert isinstance(plan.outcome, Hurdle)
+    # Much of a native fit has work for one core only. So the parts run side by side, unless memory is a concern.
+    if plan.curves.values.size <= SIDE_BY_SIDE_POINTS and all(own.engines == native for own in plans):
+        (local, presence), (_, amount) = parallel_map(_run_part, plans, plan.n_jobs, "Fitting both parts")
+    else:
+        (local, presence), (_, amount) = map(_run_part, plans)
+    if presence.model.remainder is None and amount.model.remainder is not None:
+        # Binary data can hide a remainder that costs much coverage. The amount's shows that the curves are rough.
+        presence = run_stages(plan, local, "always")
     with one_blas_thread():
-        correlation = estimate_correlation([own.model for own in records], [own.scales.mean() for own in records])
-    return TwoParts(plan.outcome, plan.data.values, (records[0], records[1]), correlation).record()
+        correlation = estimate_correlation(
+            [presence.model, amount.model], [presence.scales.mean(), amount.scales.mean()]
+        )
+    return TwoParts(plan.outcome, plan.data.values, (presence, amount), correlation).record()
+
+
+def _run_part(plan: Plan) -> tuple[LocalFits, Record]:
+    local = fit_bins(plan)
+    return local, run_stages(plan, local)
 
 
 def fit_bins(plan: Plan) -> LocalFits:

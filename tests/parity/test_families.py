@@ -85,12 +85,12 @@ def test_a_bin_is_what_lme4_makes_of_the_same_formula_and_the_raw_rows(options, 
     call = call.replace("FORMULA", simulation.formula + " + (1 | id/visit)").replace("SHAPE", str(plan.family.shape))
     script = f"""
         rows <- read.csv("rows.csv")
-        control <- lme4::glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), tolPwrss = 1e-12)
+        control <- lme4::glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), tolPwrss = 1e-14)
         fit <- lme4::{call}
         cat(lme4::fixef(fit), lme4::ranef(fit)$id[[1]])"""
     done = subprocess.run([find_rscript(), "-e", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     expected = np.r_[ours.coefficients[1], ours.subject_effects[:, 1]]
-    np.testing.assert_allclose(pd.to_numeric(done.stdout.split()), expected, atol=2e-4)
+    np.testing.assert_allclose(pd.to_numeric(done.stdout.split()), expected, atol=1e-4)
 
 
 def test_lme4_is_never_swapped_in_silence_for_a_family_that_it_lacks():

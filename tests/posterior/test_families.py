@@ -21,8 +21,8 @@ CASES = [
 
 
 @cache
-def fitted(outcome, kind):
-    formula, curves, truths = families.simulate(outcome, kind, 5, (60, 4, 60))
+def fitted(outcome, kind, seed):
+    formula, curves, truths = families.simulate(outcome, kind, seed, (50, 4, 50))
     options = {"method": "calibrated", "components": 0.99, "bins": fb.Bins(centers=20)}
     return curves.to_frame(), truths, quick(curves, formula, family=outcome, **options)
 
@@ -37,17 +37,17 @@ def small(outcome, kind):
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_the_bands_cover_at_every_level(case):
-    _, truths, fit = fitted(*case)
-    found = families.coverages(fit, truths)
-    for name, share in found.items():
-        if name.split(": ")[-1] in ("subject", "visit", "total", "mean"):
-            assert 0.88 < share < 0.99, found
-    assert fit.shape is None if "lognormal" in case[0] else 1.6 < fit.shape < 2.5
+    """A replicate's curves share the error of their population, so it takes a few."""
+    fits = [fitted(*case, seed) for seed in range(3)]
+    found = pd.DataFrame(families.coverages(fit, truths) for _, truths, fit in fits).mean()
+    levels = found.filter(regex="(^|: )(subject|slope|visit|total|mean)$")
+    assert len(levels) >= 3 and levels.between(0.91, 0.985).all(), found
+    assert "shape" not in found if "lognormal" in case[0] else 1.8 < found["shape"] < 2.25
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_new_observations_are_possible_and_hold_the_data(case):
-    data, _, fit = fitted(*case)
+    data, _, fit = fitted(*case, 0)
     draws, seen = fit.draws(50).to_numpy(), data["y"].notna()
     assert not any(faulty.any() for faulty in fit._record.outcome.invalid(draws).values())
     assert np.mean(draws.reshape(50, -1)[:, seen] == 0) == pytest.approx((data["y"][seen] == 0).mean(), abs=0.015)
@@ -145,15 +145,18 @@ def test_a_hurdle_does_not_depend_on_the_workers():
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
-def test_a_hurdle_is_plotted_reported_and_cross_validated(tmp_path):
+def test_a_hurdle_is_plotted_and_reported(tmp_path):
     data, fit = small("hurdle_lognormal", "slopes")
     page = fit.report(tmp_path / "report.html").read_text()
     assert page.count("<img") == 14 and "Amount: Coefficient" in page and "PRESENCE" in page
     assert "log(y) if positive" in fit.plot("coefficients", part="amount").labels.caption
     assert png(fit.plot("anomalies", new_data=data.query("id == 1 and visit == 1"), part="amount"))
+
+
+def test_a_hurdle_is_cross_validated():
     options = {"bins": fb.Bins(centers=15), "sampling": fb.Sampling(200, 30, 1), "engine": "native", "seed": 1}
     checked = fb.cross_validate(
-        "y ~ 1", fitted("hurdle_lognormal", "slopes")[0], family="hurdle_lognormal", share=0.7, **options
+        "y ~ 1", fitted("hurdle_lognormal", "slopes", 0)[0], family="hurdle_lognormal", share=0.7, **options
     )
     assert checked["coverage"][0] > 0.94 and 0.44 < checked["coverage_50"][0] < 0.56
 

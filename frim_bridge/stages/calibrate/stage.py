@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frim_bridge.choices import Residuals
 from frim_bridge.model.design import independent_columns
 from frim_bridge.model.domain import Domain
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.model.population import Model, PopulationDraws, Spread
 from frim_bridge.stages.calibrate.refit import Refit, in_basis, refit_basis
-from frim_bridge.stages.calibrate.warm_up import ROUND_LENGTH, warm_up
+from frim_bridge.stages.calibrate.warm_up import ROUND_LENGTH, WithRemainder, warm_up
 from frim_bridge.stages.decompose.stage import Components
 from frim_bridge.stages.local.bins import Binning
 from frim_bridge.stages.remainder.estimate import Estimate
@@ -44,13 +43,13 @@ class Calibration:
 
 
 def calibrate(
-    problem: ScoreProblem, components: Components, residuals: Residuals, bins: Binning, n_jobs: int = 1
+    problem: ScoreProblem, components: Components, remainder: WithRemainder, bins: Binning, n_jobs: int = 1
 ) -> Calibration:
     """Sample the population from the paper's estimate onwards, and summarise it by its posterior mean."""
     model, sampling = problem.model, problem.sampling
     domain = Domain(model.curves.grid, bins.period)
     model = replace(model, population=in_basis(model.population, refit_basis(model.curves, bins.width, domain.end)))
-    refit = _warmed_up(model, problem.unit, domain.is_closed, components, residuals == "auto", n_jobs)
+    refit = _warmed_up(model, problem.unit, domain.is_closed, components, remainder, n_jobs)
     long_run = model.curves.n_subjects < LONG_RUN_SUBJECTS and refit.model.remainder is None
     total = max(sampling.draws // DRAWS_FOR_EACH, FEWEST_DRAWS) * (2 if long_run else 1)
     generators = [problem.generator(PURPOSE, chain) for chain in range(sampling.chains)]
@@ -59,16 +58,16 @@ def calibrate(
 
 
 def _warmed_up(
-    model: Model, unit: float, cyclic: bool, components: Components, may_add_remainder: bool, n_jobs: int
+    model: Model, unit: float, cyclic: bool, components: Components, remainder: WithRemainder, n_jobs: int
 ) -> Refit:
-    if may_add_remainder and (sample := _sample_of_subjects(model)) is not None:
+    if remainder != "never" and (sample := _sample_of_subjects(model)) is not None:
         trial = Refit(sample, unit, cyclic=cyclic)
-        warm_up(trial, components, may_add_remainder)
+        warm_up(trial, components, remainder)
         if trial.model.remainder is not None:
             return _extended(trial, model, n_jobs)
-        may_add_remainder = False
+        remainder = "never"
     refit = Refit(model, unit, cyclic=cyclic)
-    warm_up(refit, components, may_add_remainder)
+    warm_up(refit, components, remainder)
     return refit
 
 

@@ -1,5 +1,7 @@
 """Settle the model: which components it has, and whether it has a remainder and of what kind."""
 
+from typing import Literal
+
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
@@ -15,6 +17,7 @@ from frim_bridge.stages.calibrate.search import (
 from frim_bridge.stages.decompose.stage import Components
 from frim_bridge.stages.remainder import detect
 
+WithRemainder = Literal["never", "if needed", "always"]
 #: A round has this many iterations, of which the second half give the estimate.
 ROUND_LENGTH, FEWEST_ROUNDS, MOST_ROUNDS = 12, 4, 15
 #: The numbers of components must have stood for this many rounds at the end.
@@ -29,20 +32,20 @@ LEADING_COMPONENTS, FEW_VISITS = 5, 100
 CHECKED_POINTS = 500_000
 
 
-def warm_up(refit: Refit, components: Components, may_add_remainder: bool) -> None:
+def warm_up(refit: Refit, components: Components, remainder: WithRemainder) -> None:
     """Start as the paper does. If its residuals turn out not to be independent, start again with a remainder."""
     start = refit.model.population.components
-    if _settle(refit, components, start, may_add_remainder):
+    if _settle(refit, components, start, remainder):
         return
     refit.add_remainder(_leading_components(refit))
     *outer, visit = refit.model.population.components
-    _settle(refit, components, (*outer, min(visit, FIRST_VISIT_COMPONENTS)), check=False)
+    _settle(refit, components, (*outer, min(visit, FIRST_VISIT_COMPONENTS)), "never")
 
 
-def _settle(refit: Refit, components: Components, start: tuple[int, ...], check: bool) -> bool:
+def _settle(refit: Refit, components: Components, start: tuple[int, ...], remainder: WithRemainder) -> bool:
     """Run the chain in short rounds, until the likelihood and the numbers of components have settled.
 
-    With `check`, give up and return False as soon as the residuals show that they are not independent.
+    Give up and return False as soon as it is time to add a `remainder`.
     """
     searches = []
     if isinstance(components, float):
@@ -59,7 +62,7 @@ def _settle(refit: Refit, components: Components, start: tuple[int, ...], check:
         report_progress(label, number, most_rounds)
         refit.advance(ROUND_LENGTH // 2, ROUND_LENGTH // 2)
         # Until the search has found all the components, the residuals are correlated for want of them.
-        departs = check and number >= LAST_GROWING_ROUND and _departs(refit)
+        departs = remainder != "never" and number >= LAST_GROWING_ROUND and (remainder == "always" or _departs(refit))
         if departs:
             break
         settled = refit.update_likelihood()
