@@ -15,10 +15,13 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.linalg.layout import HIGH, LOW, PARENT, UNIT
-from frim_bridge.runtimes.jit import inlined, kernel
+from frim_bridge.runtimes.jit import borrowing_kernel, inlined, kernel
+from frim_bridge.runtimes.lanes import LANES, load, load_down, positive_part, repeat, root, store, store_down
 
 # Indices of this type spare numba a test for negative ones, which would cost as much as the arithmetic.
 at = np.uint64
+#: The product of so many ratios of a posterior SD to a prior SD does not underflow.
+RATIOS_PER_LOG = 6
 
 
 class Factor(NamedTuple):
@@ -51,25 +54,70 @@ def _eliminate(blocks: FloatArray, block: int, low: int, high: int, prior: Float
     return float(total + np.log(ratio)) / 2
 
 
+@inlined
+def _eliminate_tile(tile: FloatArray, prior: FloatArray, precision: float, split: int, shrinkage: FloatArray) -> None:
+    """`_eliminate` for the visits' scores in `LANES` patterns side by side, along the last axis of `tile`."""
+    size, ratios = len(tile), repeat(1.0)
+    for a in range(size - 1, -1, -1):
+        inverse = repeat(1.0)
+        for b in range(a, -1, -1):
+            entry = repeat(precision) * load(tile, (a, b, 0))
+            for j in range(max(a + 1, split), size):
+                entry = entry - load(tile, (j, a, 0)) * load(tile, (j, b, 0))
+            if a >= split and b == a:
+                entry = inverse = repeat(1.0) / root(positive_part(entry) + repeat(prior[a]))
+            else:
+                entry = entry * inverse
+            store(tile, (a, b, 0), entry)
+        if a < split:
+            continue
+        ratios = ratios * inverse * root(repeat(prior[a]))
+        if a == split or (size - a) % RATIOS_PER_LOG == 0:
+            store(shrinkage, (1, 0), ratios)
+            for lane in range(LANES):
+                shrinkage[0, lane] += np.log(shrinkage[1, lane])
+            ratios = repeat(1.0)
+
+
+@kernel
+def _eliminate_patterns(
+    gram: FloatArray, prior: FloatArray, precision: float, split: int, out: FloatArray
+) -> FloatArray:
+    """Eliminate the visits' scores in every pattern, and return what `_eliminate` does for each."""
+    size, tiled, shrinkage = gram.shape[1], len(gram) - len(gram) % LANES, np.empty(len(gram))
+    tile, logs = np.empty((size, size, LANES)), np.empty((2, LANES))
+    for first in range(0, tiled, LANES):
+        for a in range(size):
+            for b in range(a + 1):
+                store(tile, (a, b, 0), load_down(gram, (first, a, b)))
+        store(logs, (0, 0), repeat(0.0))
+        _eliminate_tile(tile, prior, precision, split, logs)
+        store(shrinkage, (first,), load(logs, (0, 0)))
+        for a in range(size):
+            for b in range(a + 1):
+                store_down(out, (first, a, b), load(tile, (a, b, 0)))
+    for p in range(tiled, len(gram)):
+        for a in range(size):
+            for b in range(a + 1):
+                out[p, a, b] = precision * gram[p, a, b]
+        shrinkage[p] = _eliminate(out, p, split, size, prior)
+    return shrinkage
+
+
 @kernel
 def factorize(gram: FloatArray, weight: FloatArray, prior: FloatArray, precision: float, factor: Factor) -> float:
     """Fill the blocks of `factor`. Return half the log of det(prior) / det(posterior precision)."""
     visits, groups, pattern, nodes, first_nodes = factor
-    split, size, shrinkage = groups.shape[1], gram.shape[1], np.empty(len(gram))
-    for p in range(len(gram)):
-        for a in range(size):
-            for b in range(a + 1):
-                visits[p, a, b] = precision * gram[p, a, b]
-        shrinkage[p] = _eliminate(visits, p, split, size, prior)
-    total = 0.0
+    split, total = groups.shape[1], 0.0
+    shrinkage = _eliminate_patterns(gram, prior, precision, split, visits)
     for i in range(len(weight)):
         for n in range(first_nodes[i + 1] - 1, first_nodes[i] - 1, -1):
             low, unit, parent = nodes[n, LOW], nodes[n, UNIT], at(nodes[n, PARENT])
             if low == split:
                 own = at(pattern[unit])
                 total += weight[i] * shrinkage[own]
-                for a in range(split):
-                    for b in range(a + 1):
+                for a in range(at(split)):
+                    for b in range(a + at(1)):
                         groups[parent, a, b] += visits[own, a, b]
             else:
                 total += weight[i] * _eliminate(groups, unit, low, nodes[n, HIGH], prior)
@@ -79,7 +127,7 @@ def factorize(gram: FloatArray, weight: FloatArray, prior: FloatArray, precision
     return total
 
 
-@kernel
+@borrowing_kernel
 def whiten(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> None:
     """Replace a gradient x by the solution of U' w = x."""
     visits, groups, pattern, nodes, first_nodes = factor
@@ -110,7 +158,7 @@ def whiten(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> Non
                     path[a] -= groups[unit, j, a] * x[position]
 
 
-@kernel
+@borrowing_kernel
 def color(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> None:
     """Replace standardised scores x by the solution of U u = x."""
     visits, groups, pattern, nodes, first_nodes = factor
@@ -134,7 +182,7 @@ def color(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> None
                 position += 1
 
 
-@kernel
+@borrowing_kernel
 def standardize(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> None:
     """Replace scores x by U x."""
     visits, groups, pattern, nodes, first_nodes = factor
@@ -161,10 +209,9 @@ def _times_row(blocks: FloatArray, n: int, j: int, path: FloatArray) -> float:
 WHITEN, COLOR, STANDARDIZE = range(3)
 
 
-@kernel
-def for_each_subject(operation: int, factor: Factor, offsets: IntArray, flat: FloatArray) -> None:
+@borrowing_kernel
+def for_each_subject(operation: int, factor: Factor, offsets: IntArray, flat: FloatArray, path: FloatArray) -> None:
     """Apply one of the three operations above to the whole flat vector."""
-    path = np.empty(factor.visits.shape[1])
     for i in range(len(offsets) - 1):
         x = flat[offsets[i] : offsets[i + 1]]
         if operation == WHITEN:

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.linalg.layout import Layout
-from frim_bridge.linalg.packed import packed_positions
+from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import Model
@@ -74,7 +74,7 @@ class Evidence:
         """F'G F and F'G D for each pattern, where `columns` is [F, D] and F has `size` of them."""
         packed = self.gram @ band_products(columns).astype(self.gram.dtype, copy=False)
         own, cross = np.hsplit(packed_positions(columns.shape[1])[:size], [size])
-        return packed.take(own, axis=1).astype(float, copy=False), packed.take(cross, axis=1).astype(float, copy=False)
+        return unpack(packed, own.copy()), unpack(packed, cross.copy())
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frim_bridge.arrays import FloatArray
+from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.linalg.evidence import (
     SQUARES_FLOOR,
     DenseEvidence,
@@ -22,6 +22,7 @@ from frim_bridge.linalg.evidence import (
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model, combine, spread
 from frim_bridge.model.splines import Placement
+from frim_bridge.runtimes.jit import kernel
 from frim_bridge.runtimes.parallel import checkpoint
 
 POINTS_PER_BLOCK = 50_000
@@ -44,7 +45,7 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
     first, dense = first_of_each(pattern), room_for_dense(model, len(pattern)) if model.design.varies else None
     grams, linears, squares, observations = [], [], 0.0, 0
     shared = Placement(basis, curves.locations) if curves.regular else None
-    for rows in _blocks(model):
+    for rows in row_blocks(model):
         y, fixed, locations = curves.values[rows], model.fixed_part(rows), curves.locations_of(rows)
         seen = ~np.isnan(y)
         if sites is None:
@@ -71,7 +72,8 @@ def gather(model: Model, sites: Sites | None = None) -> Evidence:
     return Evidence(model.design, np.vstack(grams, dtype=np.float32 if single else float), *rest)
 
 
-def _blocks(model: Model) -> list[slice]:
+def row_blocks(model: Model) -> list[slice]:
+    """The visits, cut into pieces whose points fit in the processor's cache."""
     visits, width = model.curves.values.shape
     step = max(POINTS_PER_BLOCK // width, 1)
     return [slice(start, start + step) for start in range(0, visits, step)]
@@ -80,7 +82,7 @@ def _blocks(model: Model) -> list[slice]:
 def sites_at(model: Model, mean: FloatArray, covariance: FloatArray) -> Sites:
     """The sites that go with each visit's score `mean` and `covariance`."""
     sites = Sites(np.empty_like(model.curves.values), np.empty_like(model.curves.values))
-    for rows in _blocks(model):
+    for rows in row_blocks(model):
         functions = model.functions(rows)
         sites.mean[rows] = model.fixed_part(rows) + combine(functions, mean[rows])
         sites.variance[rows] = np.maximum(spread(functions, covariance[rows]), 0)
@@ -111,14 +113,29 @@ def refine(
         checkpoint()
         normal = Normal(on_own_scores(gather(model, sites), model, layout), log_sd, log_noise_sd)
         target = sites_at(model, normal.mean(), normal.covariance())
-        change = np.where(seen, target.mean - sites.mean, 0)
-        moved = float(np.abs(change).max())
         # Half steps end the cycles into which a few sparse visits can fall.
-        share = 1.0 if step < 8 else 0.5
-        sites = Sites(
-            sites.mean + share * np.clip(change, -LONGEST_STEP, LONGEST_STEP),
-            sites.variance + share * (target.variance - sites.variance),
-        )
+        moved = _step(sites.mean, sites.variance, target.mean, target.variance, seen, 1.0 if step < 8 else 0.5)
+        sites = target
         if moved < 0.1:
             break
     return sites, moved
+
+
+@kernel
+def _step(
+    mean: FloatArray,
+    variance: FloatArray,
+    new_mean: FloatArray,
+    new_variance: FloatArray,
+    seen: BoolArray,
+    share: float,
+) -> float:
+    """Pull the new sites back to a `share` of a limited step from the old. Return the largest before the limit."""
+    moved = 0.0
+    for v in range(len(mean)):
+        for s in range(mean.shape[1]):
+            change = new_mean[v, s] - mean[v, s] if seen[v, s] else 0.0
+            moved = abs(change) if abs(change) > moved or np.isnan(change) else moved
+            new_mean[v, s] = mean[v, s] + share * min(max(change, -LONGEST_STEP), LONGEST_STEP)
+            new_variance[v, s] = variance[v, s] + share * (new_variance[v, s] - variance[v, s])
+    return moved

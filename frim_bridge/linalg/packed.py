@@ -17,6 +17,16 @@ def packed_positions(size: int) -> IntArray:
 
 
 @kernel
+def unpack(packed: FloatArray, positions: IntArray) -> FloatArray:
+    """(matrices, rows, columns) in double precision: the entries of each at some of the `packed_positions`."""
+    out, flat = np.empty((len(packed), positions.size)), positions.ravel()
+    for matrix in range(len(packed)):
+        for entry in range(len(flat)):
+            out[matrix, entry] = packed[matrix, np.uint64(flat[entry])]
+    return out.reshape(len(packed), positions.shape[0], positions.shape[1])
+
+
+@kernel
 def scatter_by_pattern(pattern: IntArray, vectors: FloatArray, patterns: int) -> FloatArray:
     """The packed cross products of the visits' `vectors`, summed within each pattern."""
     size = vectors.shape[1]

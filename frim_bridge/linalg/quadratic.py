@@ -67,8 +67,18 @@ class Normal:
         self.center = self._apply(elimination.WHITEN, self.precision * quadratic.flat_linear)
 
     def _apply(self, operation: int, flat: FloatArray) -> FloatArray:
-        elimination.for_each_subject(operation, self.factor, self.quadratic.layout.offsets, flat)
+        elimination.for_each_subject(
+            operation, self.factor, self.quadratic.layout.offsets, flat, np.empty(len(self.prior))
+        )
         return flat
+
+    def whiten(self, gradient: FloatArray) -> FloatArray:
+        """From a gradient in the flat scores to that in standardised coordinates."""
+        return self._apply(elimination.WHITEN, gradient.copy())
+
+    def color(self, standard: FloatArray) -> FloatArray:
+        """From a change in standardised coordinates to that in the flat scores."""
+        return self._apply(elimination.COLOR, standard.copy())
 
     def scores(self, standard: FloatArray | float = 0.0) -> FloatArray:
         """The flat scores that lie `standard` from the mean: a draw, if that is standard normal."""

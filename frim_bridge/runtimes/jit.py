@@ -24,6 +24,20 @@ def finite_kernel(function: Function) -> Function:
     return cast(Function, numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function))
 
 
+def ordered_kernel(function: Function) -> Function:
+    """A kernel whose sums keep the order in which they are written, since their last digits depend on it."""
+    return cast(Function, numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")(function))
+
+
+def borrowing_kernel(function: Function) -> Function:
+    """A kernel that makes no arrays, and so need not count references to those that it is given.
+
+    Each count is an atomic operation, for which threads queue. Use this where each subject needs a call or a slice.
+    """
+    options = {"cache": True, "nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def inlined(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it."""
     return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
@@ -35,7 +49,9 @@ def row_likelihood(points: Any, row: Any, work: DrawArray) -> float:
 
 
 @overload(
-    row_likelihood, strict=False, jit_options={"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
+    row_likelihood,
+    strict=False,
+    jit_options={"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True, "_nrt": False},
 )  # type: ignore[untyped-decorator]
 def _compiled_row_likelihood(points: Any, row: Any, work: Any) -> Any:
     return points.instance_class.visit

@@ -5,26 +5,37 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
-from frim_bridge.model.families.base import CanonicalFamily, Points
+from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Points
 from frim_bridge.model.families.links import Logit, softplus
 from frim_bridge.model.families.neighbours import Neighbours
-from frim_bridge.runtimes.single import exp, expm1, f32, log, log1p
+from frim_bridge.runtimes import double
+from frim_bridge.runtimes.jit import ordered_kernel
+from frim_bridge.runtimes.single import LOG_2, MOST_FACTORS, binary_parts, exp, expm1, f32, log, log1p
 
 
 class BernoulliPoints(NamedTuple):
-    """For a change d in eta, y d - log(rest + chance e^d). `rest` is 1 - chance, which may round to 1."""
+    """For a change d in eta, -log(own + |other| e^x), where x is d with the sign of `other`.
 
-    y: Any
-    chance: Any
-    rest: Any
+    `own` is the chance of the outcome that was seen. `other` is that of the other one, negative if that is a failure.
+    One log serves many points: that of their product, whose powers of 2 are counted apart lest it overflow.
+    """
+
+    own: Any
+    other: Any
 
     def visit(self, row: int, work: DrawArray) -> np.float32:
         value = f32(0)
         for s in range(len(work)):
-            odds = self.chance[row, s] * exp(work[s])
-            whole = self.rest[row, s] + odds if self.chance[row, s] + self.rest[row, s] > 0 else f32(1)
-            value += self.y[row, s] * work[s] - log(whole)
-            work[s] = self.y[row, s] - odds / whole
+            work[s] = self.other[row, s] * exp(work[s] if self.other[row, s] > 0 else -work[s])
+        for start in range(0, len(work), MOST_FACTORS):
+            product, powers = f32(1), np.int32(0)
+            for s in range(np.uint64(start), np.uint64(min(start + MOST_FACTORS, len(work)))):
+                whole = self.own[row, s] + abs(work[s])
+                whole = f32(1) if whole == 0 else whole
+                power, mantissa = binary_parts(whole)
+                product, powers = product * mantissa, np.int32(powers + power)
+                work[s] = -work[s] / whole
+            value -= log(product) + f32(powers) * LOG_2
         return value
 
 
@@ -53,6 +64,17 @@ class LogisticPoints(NamedTuple):
             slope = self.residual[row, s] - size * (f32(1) - chance) * growth / (f32(1) + growth)
             work[s] = self.sign[row, s] * slope
         return value
+
+
+@ordered_kernel
+def _average_chances(against: FloatArray, factor: FloatArray) -> FloatArray:
+    """Those of the chance and of chance (1 - chance), at the odds `against` a success and a `factor` either side."""
+    out = np.empty((2, len(against)))
+    for k in range(len(against)):
+        low, middle, high = 1 / (1 + against[k] * factor[k]), 1 / (1 + against[k]), factor[k] / (factor[k] + against[k])
+        out[0, k] = (low + 4 * middle + high) / 6
+        out[1, k] = (low * (1 - low) + 4 * middle * (1 - middle) + high * (1 - high)) / 6
+    return out
 
 
 class Binomial(CanonicalFamily):
@@ -98,6 +120,13 @@ class Binomial(CanonicalFamily):
         mean = self._times_trials(chance)
         return mean, mean * (1 - chance)
 
+    def average_moments(self, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The outer nodes' odds are the middle one's times and over one factor."""
+        factor = double.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)), np.inf)
+        against, factor = np.broadcast_arrays(double.exp(-eta, 700.0), factor)
+        mean, spread = _average_chances(against.flatten(), factor.flatten()).reshape(2, *against.shape)
+        return self._times_trials(mean), self._times_trials(spread)
+
     def skew(self, eta: FloatArray) -> FloatArray:
         return 1 - 2 * self.link.inverse(eta)
 
@@ -108,7 +137,8 @@ class Binomial(CanonicalFamily):
 
     def points(self, y: FloatArray, eta: FloatArray) -> Points:
         if self.trials is None:
-            return BernoulliPoints(y, self.link.inverse(eta), self.link.inverse(-eta))
+            sign = 1 - 2 * y
+            return BernoulliPoints(self.link.inverse(-sign * eta), sign * self.link.inverse(sign * eta))
         return LogisticPoints.of(y, self.trials, eta)
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:

@@ -2,9 +2,8 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from frim_bridge.arrays import FloatArray
+from frim_bridge.runtimes import double
 
 #: Outcomes are simulated and averaged with the log mean held below this, far above any real count.
 LARGEST_LOG_MEAN = 40.0
@@ -40,8 +39,7 @@ class Logit(Link):
     name = "logit"
 
     def inverse(self, eta: FloatArray) -> FloatArray:
-        # Several times faster than SciPy's expit, and as accurate in the lower tail.
-        return np.asarray(1 / (1 + np.exp(np.minimum(-eta, 700))))
+        return double.logistic(eta)
 
 
 class Log(Link):
@@ -51,9 +49,9 @@ class Log(Link):
     is_explosive = True
 
     def inverse(self, eta: FloatArray) -> FloatArray:
-        return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
+        return double.exp(eta, LARGEST_LOG_MEAN)
 
 
 def softplus(x: FloatArray) -> FloatArray:
     """log(1 + exp(x)), without overflow."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+    return double.softplus(x)

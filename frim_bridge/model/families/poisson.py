@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
-from frim_bridge.model.families.base import CanonicalFamily, Family, Points
+from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Family, Points
 from frim_bridge.model.families.links import Log
 from frim_bridge.model.families.neighbours import Neighbours
+from frim_bridge.runtimes import double
 from frim_bridge.runtimes.single import expm1, f32
 
 #: The most that NumPy takes for a Poisson mean is a little over this.
@@ -65,11 +66,16 @@ class Poisson(Counts, CanonicalFamily):
     stan_code = 2
 
     def cumulant(self, eta: FloatArray) -> FloatArray:
-        with np.errstate(over="ignore"):
-            return np.exp(eta)
+        return np.where(eta > double.HIGHEST, np.inf, double.exp(eta, double.HIGHEST))
 
     def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean = self.mean(eta)
+        return mean, mean
+
+    def average_moments(self, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The outer nodes' means are the middle one's times and over one factor."""
+        factor = double.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)), np.inf)
+        mean = self.mean(eta) * ((factor + 1 / factor + 4) / 6)
         return mean, mean
 
     def skew(self, eta: FloatArray) -> float:

@@ -12,41 +12,11 @@ from scipy.optimize import minimize
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.model.families.base import positive_curvature
 from frim_bridge.stages.local import mixed
+from frim_bridge.stages.local.nested import Nested as Nested
 from frim_bridge.stages.local.result import BinFit, BinProblem
 
 LARGEST_RATIO = 1e12
 LARGEST_LINK_VARIANCE = 1e4
-
-
-class Nested:
-    """The precision P = (W^-1 + V)^-1 of visit means with weights W, applied without forming it."""
-
-    def __init__(self, subject: IntArray, starts: IntArray, weight: FloatArray, ratios: FloatArray) -> None:
-        self.subject, self.starts = subject, starts
-        self.visit_shrink = 1 / (1 + ratios[1] * weight)
-        self.weight = weight * self.visit_shrink
-        self.subject_weight = self.by_subject(self.weight)
-        self.subject_shrink = 1 / (1 + ratios[0] * self.subject_weight)
-        self.subject_variance = ratios[0] * self.subject_shrink
-
-    def by_subject(self, values: FloatArray) -> FloatArray:
-        """Z' values, along the last axis."""
-        return np.asarray(np.add.reduceat(values, self.starts, axis=-1))
-
-    def damp(self, values: FloatArray) -> FloatArray:
-        """(I + W V)^-1 values, along the last axis. P x is damp(W x)."""
-        shrunk = values * self.visit_shrink
-        pooled = self.subject_variance * self.by_subject(shrunk)
-        return np.asarray(shrunk - self.weight * pooled.take(self.subject, axis=-1))
-
-    def log_determinant(self) -> float:
-        """log |I + W V|."""
-        return -float(np.log(self.visit_shrink).sum() + np.log(self.subject_shrink).sum())
-
-    def traces(self) -> FloatArray:
-        """The derivatives of `log_determinant` in g1 and g2: tr(Z' P Z) and tr(P)."""
-        visits = self.weight.sum() - self.subject_variance @ self.by_subject(self.weight**2)
-        return np.array([self.subject_weight @ self.subject_shrink, visits])
 
 
 def subject_starts(subject: IntArray) -> IntArray:
@@ -162,11 +132,11 @@ class _Laplace:
             curvature = positive_curvature(self.curvature, self.weight)
             nested = self._nested(curvature, ratios)
             self.pull = nested.damp(curvature * (self.eta - fixed) + self.score)
-            target = fixed + ratios[1] * self.pull + ratios[0] * nested.by_subject(self.pull)[self.problem.subject]
-            change = target - self.eta
-            self.eta = self.eta + np.clip(change, -2, 2)
+            change = fixed + nested.spread(self.pull) - self.eta
+            farthest = max(change.max(), -change.min())
+            self.eta = self.eta + (change if farthest <= 2 else np.clip(change, -2, 2))
             self._linearize()
-            if np.abs(change).max() < 1e-5:
+            if farthest < 1e-5:
                 break
 
     def deviance(self, x: FloatArray, ratios: FloatArray) -> tuple[float, FloatArray, FloatArray]:
