@@ -4,96 +4,60 @@ Each iteration updates the scores by Hamiltonian Monte Carlo, and then the SDs t
 mix well where the data are strong. Given the standardised scores, they mix well where the data are weak.
 """
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincinv, ndtr, ndtri
 
 from frim_bridge.arrays import DrawArray, FloatArray
-from frim_bridge.linalg.quadratic import Normal, Quadratic
+from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
 from frim_bridge.runtimes.parallel import checkpoint, parallel_map
-from frim_bridge.stages.scores import hamiltonian, likelihood
 from frim_bridge.stages.scores.approximation import approximate, quadratic_at
+from frim_bridge.stages.scores.carrying import Carrier
+from frim_bridge.stages.scores.cubic import Cubic, fit_cubic, is_worthwhile
+from frim_bridge.stages.scores.moves import WINDOW, ScoreMoves, State, Target
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.variances import Prior, Proposal, Transport, acceptance_probability
 
 WARMUP = 100
-#: During warm-up, a subject whose acceptance over a window falls outside this range gets more or fewer steps.
-ACCEPTANCE_RANGE, WINDOW = (0.8, 0.97), 10
-#: A single step can stick for hundreds of iterations in a tail that is heavier than the normal one.
-FEWEST_STEPS, MOST_STEPS = 2, 128
 OVERRELAXATION = 0.7
 MOST_TRANSPORTS = 4
 #: The data are strong if no log SD's posterior SD exceeds the first figure, or the second times what it would be
 #: with the scores known. One approximation then serves all iterations, and every `STRONG_INTERVAL`-th transports.
 STRONG_SD, STRONG_RATIO, STRONG_INTERVAL = 0.1, 2.0, 5
+#: They are very strong if no log SD's posterior SD exceeds this. The approximation then hardly depends on the SDs, so
+#: that one cubic can guide the scores' updates, and straight lines can carry the scores.
+VERY_STRONG_SD = 0.05
+#: If the ratio is also under this, the scores are as good as known, and transports come more rarely still.
+PINNED_RATIO, PINNED_INTERVAL = 1.2, 25
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The exact likelihood, and its quadratic approximation."""
+class Steady(NamedTuple):
+    """For strong data: the one approximation, and a cubic for what it leaves.
 
-    data: likelihood.Likelihood
-    quadratic: Quadratic
+    Every `interval`-th iteration transports, by the `carrier` if there is one.
+    """
 
-    @classmethod
-    def of(cls, model: Model, quadratic: Quadratic, log_sd: FloatArray) -> "Target":
-        return cls(likelihood.prepare(model, quadratic.layout, Normal(quadratic, log_sd).scores()), quadratic)
-
-
-class State:
-    """The SDs and the scores, with the likelihood there. `z` is the scores' position in `normal`."""
-
-    def __init__(self, target: Target, log_sd: FloatArray, z: FloatArray) -> None:
-        self.target, self.layout, self.log_sd, self.z = target, target.quadratic.layout, log_sd, z
-        self.normal = Normal(target.quadratic, log_sd)
-        self.scores = self.normal.scores(z)
-        self.values, self.gradient = likelihood.evaluate_all(target.data, self.layout.offsets, self.scores)
-
-    def squares(self) -> FloatArray:
-        """The sum of each component's squared scores."""
-        return np.asarray(np.bincount(self.layout.component, self.scores**2), dtype=float)
-
-    def log_density(self, prior: Prior) -> float:
-        """The posterior density of (log SDs, z), when `normal` is the approximation at the state's own SDs."""
-        of_scores = self.values.sum() - self.squares() @ self.normal.prior / 2 + self.normal.log_volume
-        return float(of_scores + prior.log_density(self.log_sd).sum())
-
-    def use(self, normal: Normal) -> None:
-        """Keep the scores, and measure their position in `normal`."""
-        if normal is not self.normal:
-            self.normal, self.z = normal, normal.standardize(self.scores)
+    normal: Normal
+    cubic: Cubic | None
+    interval: int
+    carrier: Carrier | None
 
 
-class ScoreMoves:
-    """Hamiltonian updates, with a number of steps that is tuned for each subject."""
-
-    def __init__(self, subjects: int) -> None:
-        self.steps = np.full(subjects, FEWEST_STEPS)
-        self._rates: list[FloatArray] = []
-
-    def update(self, state: State, rng: np.random.Generator, tune: bool) -> FloatArray:
-        normal, layout = state.normal, state.layout
-        rates = hamiltonian.sweep(
-            state.target.data,
-            normal.factor,
-            normal.center,
-            np.exp(-2 * state.log_sd).take(layout.component),
-            layout.offsets,
-            (state.z, state.scores, state.gradient, state.values),
-            self.steps,
-            rng,
-        )
-        if tune:
-            self._rates.append(rates)
-        if len(self._rates) == WINDOW:
-            rate, self._rates = np.mean(self._rates, axis=0), []
-            factor = np.select([rate < 0.3, rate < ACCEPTANCE_RANGE[0], rate > ACCEPTANCE_RANGE[1]], [3, 1.4, 0.5], 1)
-            self.steps = np.clip(np.ceil(self.steps * factor), FEWEST_STEPS, MOST_STEPS).astype(np.intp)
-        return rates
+def _steady(model: Model, target: Target, transport: Transport) -> Steady | None:
+    """None unless the data are strong."""
+    uncertainty = np.linalg.norm(transport.axes, axis=0)
+    ratio = np.max(uncertainty * np.sqrt(2 * target.quadratic.layout.units))
+    if not (uncertainty.max() < STRONG_SD and ratio < STRONG_RATIO):
+        return None
+    normal = Normal(target.quadratic, transport.mode)
+    if uncertainty.max() >= VERY_STRONG_SD:
+        return Steady(normal, None, STRONG_INTERVAL, None)
+    cubic = fit_cubic(model, normal) if is_worthwhile(model) else None
+    return Steady(normal, cubic, PINNED_INTERVAL if ratio < PINNED_RATIO else STRONG_INTERVAL, Carrier.of(normal))
 
 
 def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
@@ -101,7 +65,8 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     marginal, start = approximate(problem)
     transport, sampling = Transport(marginal, start), problem.sampling
     target = Target.of(problem.model, marginal.quadratic, transport.mode)
-    run = partial(_chain, target, marginal.prior, transport, sampling.warmup_or(WARMUP), sampling.per_chain)
+    steady = _steady(problem.model, target, transport)
+    run = partial(_chain, target, marginal.prior, transport, steady, sampling.warmup_or(WARMUP), sampling.per_chain)
     chains = parallel_map(run, [problem.generator(chain) for chain in range(sampling.chains)], n_jobs, "Sampling")
     notes = [
         f"In chain {number}, the scores of subject {problem.model.curves.subject_labels[int(rates.argmin())]} and "
@@ -124,29 +89,32 @@ def _start(target: Target, log_sd: FloatArray, rng: np.random.Generator) -> Stat
 
 
 def _chain(
-    target: Target, prior: Prior, transport: Transport, warmup: int, draws: int, rng: np.random.Generator
+    target: Target,
+    prior: Prior,
+    transport: Transport,
+    steady: Steady | None,
+    warmup: int,
+    draws: int,
+    rng: np.random.Generator,
 ) -> tuple[FloatArray, DrawArray, FloatArray]:
     size, layout = len(transport.mode), target.quadratic.layout
     state = _start(target, transport.forward(rng.standard_normal(size))[0], rng)
-    moves, proposal = ScoreMoves(len(state.values)), Proposal(size, target_acceptance=0.3)
+    moves, proposal = ScoreMoves(target, steady.cubic if steady else None), Proposal(size, target_acceptance=0.3)
     log_sd, scores = np.empty((draws, size)), np.empty((draws, layout.size), dtype=np.float32)
-    rates, visited, repeats = np.zeros(len(state.values)), [], 1
-    uncertainty = np.linalg.norm(transport.axes, axis=0)
-    strong = (uncertainty < np.minimum(STRONG_SD, STRONG_RATIO / np.sqrt(2 * layout.units))).all()
-    steady = Normal(target.quadratic, transport.mode) if strong else None
+    rates, visited, repeats = np.zeros(len(moves.steps)), [], 1
     for iteration in range(-warmup, draws):
         checkpoint()
-        state.use(steady or state.normal)
+        state.use(steady.normal if steady else state.normal)
         rate = moves.update(state, rng, tune=iteration < 0)
         if iteration < WINDOW - warmup and iteration < 0:
             continue
         state.log_sd = _given_scores(state, prior, rng)
         if iteration == 0:
             repeats = proposal.repeats(proposal.target_acceptance, 0.85, MOST_TRANSPORTS)
-        if steady is None or iteration % STRONG_INTERVAL == 0:
-            state.use(Normal(target.quadratic, state.log_sd))
+        if steady is None or iteration % steady.interval == 0:
             for _ in range(1 if steady else repeats):
-                state, acceptance = _given_standardized(state, prior, transport, proposal, rng)
+                carrier = steady.carrier if steady else None
+                state, acceptance = _given_standardized(state, prior, transport, proposal, carrier, rng)
             if iteration < 0:
                 proposal.adapt(acceptance)
         if iteration < 0:
@@ -169,15 +137,27 @@ def _given_scores(state: State, prior: Prior, rng: np.random.Generator) -> Float
 
 
 def _given_standardized(
-    state: State, prior: Prior, transport: Transport, proposal: Proposal, rng: np.random.Generator
+    state: State,
+    prior: Prior,
+    transport: Transport,
+    proposal: Proposal,
+    carrier: Carrier | None,
+    rng: np.random.Generator,
 ) -> tuple[State, float]:
     """Propose all the SDs, and carry the scores along with them."""
     position = transport.inverse(state.log_sd)
     trial, hastings = proposal.propose(position, rng)
     log_sd, log_jacobian = transport.forward(trial)
-    new = State(state.target, log_sd, state.z)
-    gain = new.log_density(prior) - state.log_density(prior) + log_jacobian - transport.forward(position)[1]
-    acceptance = acceptance_probability(gain + hastings)
+    if carrier is None:
+        if not np.array_equal(state.normal.log_sd, state.log_sd):
+            state.use(Normal(state.target.quadratic, state.log_sd))
+        new = State(state.target, log_sd, state.z)
+        gain = new.log_density(prior) - state.log_density(prior)
+    else:
+        scores, log_stretch = carrier.carry(state.scores, state.log_sd, log_sd)
+        new = state.moved(log_sd, scores)
+        gain = new.log_joint(prior) - state.log_joint(prior) + log_stretch
+    acceptance = acceptance_probability(gain + log_jacobian - transport.forward(position)[1] + hastings)
     return (new if rng.random() < acceptance else state), acceptance
 
 
@@ -186,7 +166,7 @@ def sample_given(model: Model, scales: LogScales, rng: np.random.Generator) -> D
     log_sd, typical = scales.components, scales.mean().components
     target = Target.of(model, quadratic_at(model, typical), typical)
     state = _start(target, typical, rng)
-    moves, scores = ScoreMoves(len(state.values)), np.empty((len(log_sd), len(state.z)), dtype=np.float32)
+    moves, scores = ScoreMoves(target), np.empty((len(log_sd), len(state.z)), dtype=np.float32)
     for _ in range(WARMUP):
         moves.update(state, rng, tune=True)
     for draw, sds in enumerate(log_sd):

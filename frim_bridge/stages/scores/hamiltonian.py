@@ -7,47 +7,53 @@ remainder. The first part's flow is a rotation, which is done exactly; the remai
 
 import numpy as np
 
-from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.linalg.elimination import Factor, color, whiten
-from frim_bridge.runtimes.jit import kernel
-from frim_bridge.stages.scores.likelihood import Likelihood, evaluate
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.linalg.elimination import Factor, at, color, whiten
+from frim_bridge.runtimes.jit import borrowing_kernel, inlined
+from frim_bridge.stages.scores.likelihood import Likelihood, Room, evaluate
 
 
-@kernel
+@inlined
+def turn(rng: np.random.Generator) -> float:
+    """The angle of a whole path. Slightly over a quarter turn offsets the autocorrelation that rejections bring."""
+    return float(np.pi * (0.45 + 0.2 * rng.random()))
+
+
+@borrowing_kernel
 def sweep(
     data: Likelihood,
     factor: Factor,
     center: FloatArray,
     prior: FloatArray,
     offsets: IntArray,
-    state: tuple[FloatArray, FloatArray, FloatArray, FloatArray],
+    state: tuple[FloatArray, FloatArray, FloatArray],
+    known: tuple[FloatArray, BoolArray],
+    subjects: IntArray,
     steps: IntArray,
+    rates: FloatArray,
+    room: Room,
     rng: np.random.Generator,
-) -> FloatArray:
-    """Update `state` (flat z, scores and gradient; each subject's log-likelihood). Return the acceptance rates.
+) -> None:
+    """Update `state` (flat z and scores; each subject's log-likelihood) for `subjects`, and set their `rates`.
 
-    `prior` has each score's precision, and `steps` each subject's number of leapfrog steps.
+    `prior` has each score's precision, and `steps` each subject's number of leapfrog steps. `known` has the flat
+    gradient, and for which subjects it stands. Afterwards it stands for all of `subjects`.
     """
-    all_z, all_scores, all_gradient, values = state
-    largest = 0
-    for i in range(len(values)):
-        largest = max(largest, offsets[i + 1] - offsets[i])
-    buffers, rates = np.empty((5, largest)), np.empty(len(values))
-    path = np.empty(factor.visits.shape[1])
-    work, weights = np.empty(data.functions.shape[2], np.float32), np.empty(data.functions.shape[1], np.float32)
-    for i in range(len(values)):
-        start, n = offsets[i], offsets[i + 1] - offsets[i]
-        z, scores, gradient, momentum = buffers[0, :n], buffers[1, :n], buffers[2, :n], buffers[3, :n]
-        force = buffers[4, :n]
+    (all_z, all_scores, values), (all_gradient, has_gradient), path = state, known, room.path
+    for i in subjects:
+        start, n = at(offsets[i]), at(offsets[i + 1] - offsets[i])
+        z, scores, gradient = room.flat[0, :n], room.flat[1, :n], room.flat[2, :n]
+        momentum, force = room.flat[3, :n], room.flat[4, :n]
         precision, middle = prior[start : start + n], center[start : start + n]
+        if not has_gradient[i]:
+            evaluate(data, i, all_scores[start : start + n], all_gradient[start : start + n], room)
         value = gain = values[i]
         for k in range(n):
             z[k], scores[k], gradient[k] = all_z[start + k], all_scores[start + k], all_gradient[start + k]
             momentum[k] = rng.standard_normal()
             gain -= (momentum[k] ** 2 + precision[k] * scores[k] ** 2) / 2
         gain = -gain
-        # Slightly over a quarter turn offsets the autocorrelation that rejections bring.
-        angle = np.pi * (0.45 + 0.2 * rng.random()) / steps[i]
+        angle = turn(rng) / steps[i]
         cosine, sine, kick = np.cos(angle), np.sin(angle), np.tan(angle / 2)
         for step in range(steps[i] + 1):
             if step:
@@ -55,7 +61,7 @@ def sweep(
                     z[k], momentum[k] = cosine * z[k] + sine * momentum[k], cosine * momentum[k] - sine * z[k]
                     scores[k] = middle[k] + z[k]
                 color(factor, i, scores, path)
-                value = evaluate(data, i, scores, gradient, work, weights)
+                value = evaluate(data, i, scores, gradient, room)
             for k in range(n):
                 force[k] = gradient[k] - precision[k] * scores[k]
             whiten(factor, i, force, path)
@@ -69,9 +75,4 @@ def sweep(
         if rng.random() < rates[i]:
             values[i] = value
             for k in range(n):
-                all_z[start + k], all_scores[start + k], all_gradient[start + k] = (
-                    z[k],
-                    scores[k],
-                    gradient[k],
-                )
-    return rates
+                all_z[start + k], all_scores[start + k], all_gradient[start + k] = z[k], scores[k], gradient[k]
