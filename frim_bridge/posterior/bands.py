@@ -1,6 +1,7 @@
 """Pointwise and simultaneous credible bands.
 
-Limits come from the mean and the SD where the posterior is nearly normal, and otherwise from draws.
+Limits come from the mean and the SD where the posterior is normal for all practical purposes, from four
+cumulants where sampled scores make it mildly skewed, and otherwise from the ranks of draws.
 """
 
 from collections.abc import Iterator
@@ -14,12 +15,13 @@ from scipy.special import ndtri
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.model.families import Family, Hurdle
+from frim_bridge.posterior import cumulants
 from frim_bridge.posterior.batches import blocks, blocks_of_both, map_blocks
 from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.combined import CombinedCurves
 from frim_bridge.posterior.coupled import BothParts
 from frim_bridge.posterior.curves import Chunk, Moments, RequestedCurves
-from frim_bridge.posterior.quantiles import count_limits, limits, mixture_quantile
+from frim_bridge.posterior.quantiles import count_limits, limits, mixture_quantile, widened
 from frim_bridge.posterior.record import Record, with_part
 from frim_bridge.posterior.remainder_curves import has_remainder, requested_curves
 from frim_bridge.posterior.request import Request
@@ -144,39 +146,82 @@ def _draw_marginals(curves: RequestedCurves, chunk: Chunk, position: int, _: np.
     return np.asarray(mean + np.sqrt(variance) * ndtri(np.arange(1, count + 1) / (count + 1)), dtype=np.float32)
 
 
+class _Limits(NamedTuple):
+    """Pointwise limits of what is added to the fixed part."""
+
+    lower: FloatArray
+    upper: FloatArray
+
+
+def _limits_from_cumulants(curves: RequestedCurves, chunk: Chunk) -> list[_Limits | None]:
+    """Those of each curve's real points, or None for a curve that needs the ranks of its draws."""
+    block, request, (_, mean, variance) = curves.block, curves.request, chunk.moments
+    enough = cumulants.FEWEST_DRAWS <= len(block.drawn_scales) <= cumulants.MOST_DRAWS
+    if (
+        block.model.has_normal_scores
+        or request.scale == "observation"
+        or request.prob > cumulants.MOST_PROB
+        or not enough
+    ):
+        return [None] * len(chunk.numbers)
+    shape, sd = curves.shape(chunk), np.sqrt(variance)
+    lower, upper = (mean + sd * shape.quantile((1 + side * request.prob) / 2) for side in (-1, 1))
+    weak_terms = block.population_draws is not None and block.population_draws.unresolved is not None
+    mild, real = shape.is_mild(weak_terms), map(curves.real_points, chunk.numbers)
+    return [_Limits(lower[at], upper[at]) if mild[at].all() else None for at in enumerate(real)]
+
+
 def _summarize_draws(curves: RequestedCurves, chunk: Chunk) -> _Summary:
-    """Draw one curve at a time, and take its limits from the draws."""
-    summary = np.zeros((len(_Summary._fields), *chunk.moments.mean.shape))
-    for position, number in enumerate(chunk.numbers):
+    """One curve at a time, which is drawn unless its cumulants give all that is asked for."""
+    summary, request = np.zeros((len(_Summary._fields), *chunk.moments.mean.shape)), curves.request
+    for position, known in enumerate(_limits_from_cumulants(curves, chunk)):
         checkpoint()
-        real, rng = curves.real_points(number), curves.stream(number)
+        number = chunk.numbers[position]
+        real = curves.real_points(number)
         moments = Moments(*(part[position, real] for part in chunk.moments))
+        if known and request.scale == "link" and request.band == "pointwise":
+            summary[:, position, real] = _with_fixed(moments, *known)
+            continue
+        rng = curves.stream(number)
         draws = chunk.draw(position, rng)
-        summary[:, position, real] = _on_scale(curves.family(number), curves.request, draws, moments, rng)
+        summary[:, position, real] = _on_scale(curves.family(number), request, draws, moments, known, rng)
     return _Summary(*summary)
 
 
 def _on_scale(
-    family: Family, request: Request, draws: DrawArray, moments: Moments, rng: np.random.Generator
+    family: Family,
+    request: Request,
+    draws: DrawArray,
+    moments: Moments,
+    known: _Limits | None,
+    rng: np.random.Generator,
 ) -> _Summary:
     """One curve's summary on the requested scale, from the (points, draws) of its random part."""
     if request.scale == "observation" and not family.has_noise:
         return _of_drawn_outcomes(family, request, draws + moments.fixed[:, None], rng)
+    link = _on_link_scale(request, draws, moments, known)
     if request.scale == "link" or family.link.is_identity:
-        return _on_link_scale(request, draws, moments)
-    return _on_response_scale(family, request, draws, moments)
+        return link
+    return _on_response_scale(family, link, draws + moments.fixed[:, None])
 
 
-def _on_link_scale(request: Request, draws: DrawArray, moments: Moments) -> _Summary:
-    """The moments are known already, so the draws give only the limits."""
+def _on_link_scale(request: Request, draws: DrawArray, moments: Moments, known: _Limits | None) -> _Summary:
+    """The moments are known already, so the draws give only the limits that are not."""
+    mean, sd = moments.mean, np.sqrt(moments.variance)
+    lower, upper = known or limits(draws, mean, sd, request.prob, "pointwise")
+    if request.band == "simultaneous":
+        lower, upper = widened(lower, upper, draws, mean, sd, request.prob)
+    return _with_fixed(moments, lower, upper)
+
+
+def _with_fixed(moments: Moments, lower: FloatArray, upper: FloatArray) -> _Summary:
     fixed, mean, variance = moments
-    lower, upper = limits(draws, mean, np.sqrt(variance), request.prob, request.band)
     return _Summary(mean + fixed, variance, lower + fixed, upper + fixed)
 
 
-def _on_response_scale(family: Family, request: Request, draws: DrawArray, moments: Moments) -> _Summary:
-    """The inverse link rises, so it carries the link scale's limits over. The moments need the draws."""
-    link, response = _on_link_scale(request, draws, moments), family.response(draws + moments.fixed[:, None])
+def _on_response_scale(family: Family, link: _Summary, eta: FloatArray) -> _Summary:
+    """The inverse link rises, so it carries the `link` scale's limits over. The moments need the draws `eta`."""
+    response = family.response(eta)
     return _Summary(
         response.mean(axis=1), response.var(axis=1), family.response(link.lower), family.response(link.upper)
     )

@@ -75,7 +75,7 @@ class Block:
     def draws(self) -> DrawArray:
         """(scores, draws), given the population."""
         if self.stored is not None:
-            return np.ascontiguousarray((self.stored if self.picked is None else self.stored[self.picked]).T)
+            return _transposed(self.stored if self.picked is None else self.stored[self.picked])
         noise = self._standard_normal(len(self.drawn_scales))
         for draw, scales in enumerate(self.drawn_scales):
             checkpoint()
@@ -88,7 +88,7 @@ class Block:
         index = self.layout.index
         covariance = np.zeros((*index.shape, index.shape[1]))
         if self.stored is not None:
-            draws = self.draws if self.picked is None else np.ascontiguousarray(self.stored.T)
+            draws = self.draws if self.picked is None else _transposed(self.stored)
             mean = draws.mean(axis=1, dtype=float)
             for start in range(0, len(index), 16):
                 rows = index[start : start + 16]
@@ -150,6 +150,14 @@ class Block:
         curves: DrawArray = weights @ np.ascontiguousarray(functions.transpose(0, 2, 1), dtype=np.float32)
         curves -= curves.mean(axis=0)
         return curves
+
+
+def _transposed(draws: DrawArray) -> DrawArray:
+    """A contiguous `draws.T`, copied in strips that stay in the processor's cache."""
+    out = np.empty(draws.shape[::-1], draws.dtype)
+    for start in range(0, len(draws), 64):
+        out[:, start : start + 64] = draws[start : start + 64].T
+    return out
 
 
 def take_subjects(model: Model, subjects: IntArray) -> Model:

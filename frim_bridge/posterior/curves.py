@@ -17,6 +17,7 @@ from frim_bridge.model.families import Family
 from frim_bridge.model.population import combine, spread
 from frim_bridge.model.splines import BANDS, Placement
 from frim_bridge.posterior.block import Block
+from frim_bridge.posterior.cumulants import Shape, shape_of
 from frim_bridge.posterior.request import Request
 from frim_bridge.runtimes.jit import finite_kernel
 from frim_bridge.runtimes.parallel import checkpoint
@@ -94,6 +95,13 @@ class RequestedCurves:
                 variance[part] += self._variance_of_shifts(shifts, part)
             moments = Moments(fixed[part], mean[part], variance[part])
             yield Chunk(range(len(self.rows))[part], moments, partial(self._draw, start, shifts))
+
+    def shape(self, chunk: Chunk) -> Shape:
+        """The skewness and the kurtosis of a chunk's curves on the link scale, if there is no remainder."""
+        part = slice(chunk.numbers.start, chunk.numbers.stop)
+        functions = self._functions if self._functions.ndim == 2 else self._functions[part]
+        index = self.block.layout.index[self.rows[part], self.part.components]
+        return shape_of(functions, self.block.draws, index, chunk.moments.variance)
 
     def each(self) -> Iterator[tuple[int, FloatArray, np.random.Generator]]:
         """Each curve's number, its (real points, draws) on the link scale, and its stream."""

@@ -19,8 +19,13 @@ def limits(
     A simultaneous band is as many SDs wide as holds `prob` of the whole curves, and contains the pointwise one.
     """
     lower, upper = (quantiles(draws, tail, mean, sd) for tail in ((1 - prob) / 2, (1 + prob) / 2))
-    if band == "pointwise":
-        return lower, upper
+    return (lower, upper) if band == "pointwise" else widened(lower, upper, draws, mean, sd, prob)
+
+
+def widened(
+    lower: FloatArray, upper: FloatArray, draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float
+) -> tuple[FloatArray, FloatArray]:
+    """The simultaneous band that goes with the pointwise limits `lower` and `upper`."""
     reach = sd * quantiles(_farthest(draws, mean, sd)[None], prob, np.array([1.5]), np.array([0.7]))
     return np.minimum(lower, mean - reach), np.maximum(upper, mean + reach)
 

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import gamma
 
 import frim_bridge as fb
 from frim_bridge.posterior.bands import block_bands
 from frim_bridge.posterior.batches import blocks
+from frim_bridge.posterior.cumulants import shape_of
 from frim_bridge.posterior.quantiles import quantiles
 from frim_bridge.posterior.request import Request
 from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, coverage, example
@@ -71,7 +73,7 @@ def test_quantiles_are_numpys_whatever_the_guess(prob):
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet"])
 def test_bands_written_in_pieces(tmp_path, name, monkeypatch):
-    monkeypatch.setattr("frim_bridge.posterior.block.VISITS_PER_BLOCK", 30)
+    monkeypatch.setattr("frim_bridge.posterior.batches.VISITS_PER_BLOCK", 30)
     fit = example("gaussian", "paper")[1]
     fit.write_random_effects(tmp_path / name)
     read = pd.read_parquet if name.endswith("parquet") else pd.read_csv
@@ -85,3 +87,30 @@ def test_bands_written_in_pieces(tmp_path, name, monkeypatch):
 def test_bad_options(options):
     with pytest.raises(fb.DataError):
         example()[1].random_effects(**options)
+
+
+@pytest.mark.parametrize("prob", [0.005, 0.025, 0.975, 0.995])
+def test_limits_from_cumulants_hold_up_to_the_greatest_skewness_allowed(prob):
+    """The log of a gamma variable is the posterior of a log mean after a few events."""
+    events = np.array([[1.0], [3.4], [10], [100]])
+    draws = np.log(gamma.ppf((np.arange(100_001) + 0.5) / 100_001, events)).astype(np.float32)
+    mean, variance = draws.mean(axis=1, keepdims=True, dtype=float), draws.var(axis=1, keepdims=True, dtype=float)
+    shape = shape_of(np.ones((1, 1)), draws, np.arange(4)[:, None], variance)
+    assert shape.is_mild(weak_terms=True).ravel().tolist() == [False, True, True, True]
+    expected = (np.log(gamma.ppf(prob, events)) - mean) / np.sqrt(variance)
+    np.testing.assert_allclose(shape.quantile(prob)[1:], expected[1:], atol=0.015 if 0.01 < prob < 0.99 else 0.05)
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+def test_bands_from_cumulants_agree_with_those_from_ranks(irregular, monkeypatch):
+    simulation = example("poisson", irregular=irregular)[0]
+    options = {"family": "poisson", "components": (4, 4), "engine": "native", "seed": 1, "n_jobs": 1}
+    fit = fb.frim(simulation.formula, simulation.data, **options)
+    found, whole = fit.predict(), fit.predict(band="simultaneous")
+    assert (whole["lower"] <= found["lower"]).all() and (whole["upper"] >= found["upper"]).all()
+    np.testing.assert_allclose(fit.predict("response")["upper"], np.exp(found["upper"]))
+    monkeypatch.setattr("frim_bridge.posterior.cumulants.MOST_SKEWNESS", -1)
+    ranked = fit.predict()
+    errors = (found[["lower", "upper"]] - ranked[["lower", "upper"]]).div(found["sd"], axis=0)
+    assert (errors != 0).mean(axis=None) > 0.5
+    assert errors.mean().abs().max() < 0.02 and errors.std().max() < 0.06
