@@ -16,21 +16,23 @@ CASES = [
     ("negbinomial", "rough"),
     ("gamma", "components"),
     ("hurdle_negbinomial", "components"),
-    ("hurdle_lognormal", "slopes"),
+    ("hurdle_lognormal", "rough"),
 ]
+#: It takes many points to see a remainder, and many subjects to know their components.
+SIZES = {"rough": (60, 4, 70), "components": (100, 3, 40)}
 
 
 @cache
 def fitted(outcome, kind, seed):
-    formula, curves, truths = families.simulate(outcome, kind, seed, (50, 4, 50))
+    formula, curves, truths = families.simulate(outcome, kind, seed, SIZES[kind])
     options = {"method": "calibrated", "components": 0.99, "bins": fb.Bins(centers=20)}
     return curves.to_frame(), truths, quick(curves, formula, family=outcome, **options)
 
 
 @cache
 def small(outcome, kind):
-    """Enough for all that is not about coverage."""
-    formula, curves, _ = families.simulate(outcome, kind, 5, (12, 3, 30))
+    """Enough for all that is not about coverage. Rough curves have slopes too."""
+    formula, curves, _ = families.simulate(outcome, kind.replace("rough", "slopes"), 5, (12, 3, 30))
     options = {"method": "calibrated", "bins": fb.Bins(centers=10), "sampling": fb.Sampling(100, 20, 1)}
     return curves.to_frame(), quick(curves, formula, family=outcome, **options)
 
@@ -146,7 +148,7 @@ def test_a_hurdle_does_not_depend_on_the_workers():
 
 
 def test_a_hurdle_is_plotted_and_reported(tmp_path):
-    data, fit = small("hurdle_lognormal", "slopes")
+    data, fit = small("hurdle_lognormal", "rough")
     page = fit.report(tmp_path / "report.html").read_text()
     assert page.count("<img") == 14 and "Amount: Coefficient" in page and "PRESENCE" in page
     assert "log(y) if positive" in fit.plot("coefficients", part="amount").labels.caption
@@ -155,9 +157,8 @@ def test_a_hurdle_is_plotted_and_reported(tmp_path):
 
 def test_a_hurdle_is_cross_validated():
     options = {"bins": fb.Bins(centers=15), "sampling": fb.Sampling(200, 30, 1), "engine": "native", "seed": 1}
-    checked = fb.cross_validate(
-        "y ~ 1", fitted("hurdle_lognormal", "slopes", 0)[0], family="hurdle_lognormal", share=0.7, **options
-    )
+    data = fitted("hurdle_negbinomial", "components", 0)[0].query("id <= 60")
+    checked = fb.cross_validate("y ~ 1", data, family="hurdle_negbinomial", share=0.7, **options)
     assert checked["coverage"][0] > 0.94 and 0.44 < checked["coverage_50"][0] < 0.56
 
 
