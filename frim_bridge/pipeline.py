@@ -13,13 +13,13 @@ from frim_bridge.errors import FrimWarning
 from frim_bridge.fit import Fit
 from frim_bridge.model.covariates import Covariates
 from frim_bridge.model.families import PARTS, FamilyName, Hurdle
-from frim_bridge.model.population import Model, Spread
+from frim_bridge.model.population import Model
 from frim_bridge.plan import Plan, make_plans
 from frim_bridge.posterior.gap_check import check_gaps
 from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.numerics import require_finite
-from frim_bridge.runtimes.parallel import one_blas_thread, parallel_map
+from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
 from frim_bridge.stages.calibrate.warm_up import WithRemainder
 from frim_bridge.stages.correlation import estimate_correlation
@@ -31,9 +31,7 @@ from frim_bridge.stages.local.missing_slopes import slope_notes
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.local.stage import fit_local
 from frim_bridge.stages.scores.problem import Posterior, Sampling, ScoreProblem
-from frim_bridge.stages.scores.stage import outcome_unit, paper_population, sample_scores
-
-SIDE_BY_SIDE_POINTS = 5_000_000
+from frim_bridge.stages.scores.stage import outcome_unit, paper_population, paper_spread, sample_scores
 
 
 def frim(
@@ -165,26 +163,15 @@ def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemain
 
 def run_both_parts(plans: list[Plan]) -> Record:
     """Fit a hurdle model's presence and its amount apart, and then correlate their scores."""
-    plan, native = plans[0], Engines("native", "native", "native")
+    plan, amount = plans[0], run_stages(plans[1])
     assert isinstance(plan.outcome, Hurdle)
-    # Much of a native fit has work for one core only. So the parts run side by side, unless memory is a concern.
-    if plan.curves.values.size <= SIDE_BY_SIDE_POINTS and all(own.engines == native for own in plans):
-        (local, presence), (_, amount) = parallel_map(_run_part, plans, plan.n_jobs, "Fitting both parts")
-    else:
-        (local, presence), (_, amount) = map(_run_part, plans)
-    if presence.model.remainder is None and amount.model.remainder is not None:
-        # Binary data can hide a remainder that costs much coverage. The amount's shows that the curves are rough.
-        presence = run_stages(plan, local, "always")
+    # Binary data can hide a remainder that costs much coverage. The amount's shows that the curves are rough.
+    presence = run_stages(plan, remainder="if needed" if amount.model.remainder is None else "always")
     with one_blas_thread():
         correlation = estimate_correlation(
             [presence.model, amount.model], [presence.scales.mean(), amount.scales.mean()]
         )
     return TwoParts(plan.outcome, plan.data.values, (presence, amount), correlation).record()
-
-
-def _run_part(plan: Plan) -> tuple[LocalFits, Record]:
-    local = fit_bins(plan)
-    return local, run_stages(plan, local)
 
 
 def fit_bins(plan: Plan) -> LocalFits:
@@ -200,7 +187,7 @@ def decompose_bins(plan: Plan, local: LocalFits) -> Decomposition:
 
 def score_problem(plan: Plan, decomposition: Decomposition) -> ScoreProblem:
     """The input of step 3 under the paper's method, and of the calibration."""
-    model = Model(plan.curves, plan.design, plan.family, paper_population(decomposition, plan.design.random_terms)[0])
+    model = Model(plan.curves, plan.design, plan.family, paper_population(decomposition, plan.design.random_terms))
     plan.require_memory(model.population.components)
     unit = outcome_unit(plan.curves, plan.family, plan.design.known.offset)
     return ScoreProblem(model, unit, plan.sampling, part_seed(int(plan.seed), plan.part))
@@ -221,7 +208,7 @@ def _record(
     notes += tuple(note for note in decomposition.notes if plan.part != PARTS[1] or INCOMPLETE not in note)
     notes += tuple(slope_notes(local, plan.curves, plan.design))
     if calibration is None:
-        population_draws, spread = None, Spread.single(paper_population(decomposition, plan.design.random_terms)[1])
+        population_draws, spread = None, paper_spread(model.population.basis, decomposition.coefficient_root)
     else:
         notes, population_draws, spread = notes + calibration.notes, calibration.draws, calibration.spread
     found = len(decomposition.subject_variances), len(decomposition.visit_variances)

@@ -8,7 +8,7 @@ import pytest
 
 import frim_bridge as fb
 from benchmarks import families
-from frim_bridge.output.report import png
+from frim_bridge.output.report import picture
 from tests.output.test_storage import results
 from tests.support import assert_sound, example, quick
 
@@ -152,7 +152,7 @@ def test_a_hurdle_is_plotted_and_reported(tmp_path):
     page = fit.report(tmp_path / "report.html").read_text()
     assert page.count("<img") == 14 and "Amount: Coefficient" in page and "PRESENCE" in page
     assert "log(y) if positive" in fit.plot("coefficients", part="amount").labels.caption
-    assert png(fit.plot("anomalies", new_data=data.query("id == 1 and visit == 1"), part="amount"))
+    assert picture(fit.plot("anomalies", new_data=data.query("id == 1 and visit == 1"), part="amount"))
 
 
 def test_a_hurdle_is_cross_validated():

@@ -9,7 +9,7 @@ import pytest
 import frim_bridge as fb
 from benchmarks.true_curves import LEVELS, Design, simulate
 from frim_bridge.model.residuals import Volatility
-from frim_bridge.output.report import png
+from frim_bridge.output.report import picture
 from frim_bridge.posterior.bands import block_bands
 from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.request import PREDICTOR, Request
@@ -118,7 +118,7 @@ def test_ordinary_days_are_flagged_at_about_alpha_and_a_shift_is_found(family):
     for rule in ("calibrated", "paper"):
         found = fit.anomalies(day, rule=rule).query("direction == 'high' and start <= 0.5 and end >= 0.4")
         assert found["subject"].nunique() >= 9
-    assert png(fit.plot("anomalies", new_data=day.query("id == 1")), dpi=20).startswith(b"\x89PNG")
+    assert picture(fit.plot("anomalies", new_data=day.query("id == 1")), dpi=20).startswith(b"\x89PNG")
 
 
 def test_few_subjects_give_the_mean_a_band_like_the_t_interval():
