@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from frim_bridge.fit import Fit as Fit
     from frim_bridge.fit import load as load
     from frim_bridge.pipeline import frim as frim
+    from frim_bridge.questions.stretches import stretches as stretches
     from frim_bridge.runtimes.engines import Engines as Engines
     from frim_bridge.stages.decompose.mfpca import mfpca_face as mfpca_face
     from frim_bridge.stages.local.bins import Bins as Bins
     from frim_bridge.stages.scores.problem import Sampling as Sampling
+    from frim_bridge.validation.comparison import ModelComparison as ModelComparison
+    from frim_bridge.validation.comparison import compare_models as compare_models
     from frim_bridge.validation.cross_validation import cross_validate as cross_validate
     from frim_bridge.validation.cross_validation_result import CrossValidation as CrossValidation
     from frim_bridge.validation.parity import compare_engines as compare_engines
@@ -33,8 +36,10 @@ _HOMES = {
     "Curves": "data.curves",
     "Engines": "runtimes.engines",
     "Fit": "fit",
+    "ModelComparison": "validation.comparison",
     "Sampling": "stages.scores.problem",
     "compare_engines": "validation.parity",
+    "compare_models": "validation.comparison",
     "coverage_study": "validation.study",
     "cross_validate": "validation.cross_validation",
     "frim": "pipeline",
@@ -42,6 +47,7 @@ _HOMES = {
     "mfpca_face": "stages.decompose.mfpca",
     "read_curves": "data.readers",
     "simulate": "datasets.simulation",
+    "stretches": "questions.stretches",
 }
 
 __all__ = ["DataError", "EngineError", "FrimError", "FrimWarning", "nhanes"]

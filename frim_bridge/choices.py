@@ -10,7 +10,28 @@ EngineChoice = Literal["auto", "reference", "native"]
 Level = Literal["total", "subject", "visit"]
 Scale = Literal["link", "response", "observation"]
 Band = Literal["pointwise", "simultaneous"]
+#: For several curves, a band can also hold over all of them at once.
+JointBand = Literal["pointwise", "simultaneous", "familywise"]
+MeanScale = Literal["link", "response"]
+ContrastScale = Literal["link", "response", "ratio"]
+ContrastMethod = Literal["pairwise", "revpairwise", "trt.vs.ctrl", "consec", "eff"]
+Averaging = Literal["equal", "proportional", "cells"]
+Statistic = Literal["mean", "area", "peak", "peak_location", "time_above", "time_below", "time_between"]
+#: Whether several visits' summaries are averaged, or their curves are, before they are summarised.
+Pooling = Literal["summaries", "curves"]
 Rule = Literal["calibrated", "paper"]
 PlotKind = Literal[
-    "predictions", "random_effects", "data", "anomalies", "coefficients", "eigenfunctions", "variance", "diagnostics"
+    "predictions",
+    "random_effects",
+    "data",
+    "anomalies",
+    "coefficients",
+    "eigenfunctions",
+    "variance",
+    "diagnostics",
+    "marginal_means",
+    "contrasts",
+    "tests",
+    "summaries",
+    "variance_shares",
 ]

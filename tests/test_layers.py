@@ -16,6 +16,7 @@ LAYERS = [
     "plan",
     "fit",
     "output",
+    "questions",
     "posterior",
     "stages",
     "linalg",

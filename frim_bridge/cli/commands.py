@@ -13,10 +13,10 @@ from typer import Argument, Option
 import frim_bridge as fb
 from frim_bridge.choices import Band, Method, Residuals, Rule, Scale
 from frim_bridge.cli import options as o
+from frim_bridge.cli import questions
 from frim_bridge.cli.console import interrupt_on_termination, running, say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-OutTable = Annotated[Path | None, Option(help="A .csv, .csv.gz or .parquet file, or a folder. By default, print.")]
 
 
 def _version(asked: bool) -> None:
@@ -117,7 +117,7 @@ def demo(
 def predict(
     stored: o.Stored,
     file: Annotated[Path | None, Argument(help="New visits or subjects. By default, the fit's own.")] = None,
-    out: OutTable = None,
+    out: o.OutTable = None,
     scale: Annotated[str, Option(help="link, response or observation.")] = "link",
     prob: Annotated[float, Option(help="The bands' probability.")] = 0.95,
     band: Annotated[str, Option(help="pointwise or simultaneous.")] = "pointwise",
@@ -158,7 +158,7 @@ def predict(
 @app.command()
 def effects(
     stored: o.Stored,
-    out: OutTable = None,
+    out: o.OutTable = None,
     level: Annotated[str, Option(help="total, subject, visit, a level between such as session, or fixed.")] = "total",
     term: Annotated[str | None, Option(help="A slope's name. By default the intercept, or all fixed effects.")] = None,
     prob: Annotated[float, Option(help="The bands' probability.")] = 0.95,
@@ -178,9 +178,9 @@ def effects(
 def impute(
     stored: o.Stored,
     file: Annotated[Path | None, Argument(help="New visits or subjects. By default, the fit's own.")] = None,
-    out: OutTable = None,
+    out: o.OutTable = None,
     imputations: Annotated[int, Option(help="How many filled copies of the data.")] = 5,
-    seed: Annotated[int | None, Option(help="Gives other draws. Without it, each run gives the same ones.")] = None,
+    seed: o.OtherSeed = None,
     timestamp: o.Timestamp = None,
     table: o.Table = None,
     encoding: o.Encoding = None,
@@ -210,7 +210,7 @@ def impute(
 def anomalies(
     stored: o.Stored,
     file: Annotated[Path, Argument(help="New visits, with the columns that the fit was given.")],
-    out: OutTable = None,
+    out: o.OutTable = None,
     alpha: Annotated[float, Option(help="The share of ordinary visits to flag.")] = 0.05,
     min_length: Annotated[float, Option(help="Leave out shorter intervals, in the domain's units.")] = 0,
     rule: Annotated[str, Option(help="calibrated or paper.")] = "calibrated",
@@ -237,6 +237,9 @@ def anomalies(
         flags = result.anomalies(new, alpha, min_length, cast(Rule, rule))
         work.emit(flags, path)
         say(f"{len(flags[['subject', 'visit']].drop_duplicates())} of {new.n_visits} visits were flagged.")
+
+
+app.registered_commands += questions.app.registered_commands
 
 
 @app.command()

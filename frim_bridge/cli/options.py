@@ -14,6 +14,8 @@ File = Annotated[
     ),
 ]
 Stored = Annotated[Path, Argument(metavar="FIT", help="A stored fit, or the folder that `frim fit` wrote.")]
+OutTable = Annotated[Path | None, Option(help="A .csv, .csv.gz or .parquet file, or a folder. By default, print.")]
+OtherSeed = Annotated[int | None, Option(help="Gives other draws. Without it, each run gives the same ones.")]
 Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace an earlier result.")]
 
 Subject = Annotated[str, Option(help="The subject's column.", rich_help_panel=FILE_PANEL)]

@@ -28,7 +28,7 @@ class Known:
         """Both must be known wherever there is an observation."""
         if not formula.offsets and formula.failures is None:
             return cls()
-        columns = {formula.identifier(name): _numbers(name, curves) for name in formula.known}
+        columns = {formula.identifier(name): column_numbers(name, curves) for name in formula.known}
         offset, trials, absent = None, None, np.zeros(curves.values.shape, dtype=bool)
         for expression in formula.offsets:
             values = np.broadcast_to(formula.evaluate(expression, columns), absent.shape)
@@ -64,7 +64,7 @@ class Known:
         ] * bool(self.filled)
 
 
-def _numbers(name: str, curves: Curves) -> FloatArray:
+def column_numbers(name: str, curves: Curves) -> FloatArray:
     """(visits, 1 or width): one column's values. The domain may serve as one."""
     if name.strip().casefold() == curves.names.domain.strip().casefold():
         return np.atleast_2d(curves.locations)

@@ -68,6 +68,16 @@ def extend_design(formula: Formula, training: pd.DataFrame, like: Design, curves
     return replace(design, known=Known.of(formula, curves))
 
 
+def fixed_spec(formula: Formula, known: pd.DataFrame) -> ModelSpec:
+    """What formulaic learnt of the fixed effects from the `known` covariates: terms, levels and scalings."""
+    return _evaluate(formula, formula.right, known).model_spec
+
+
+def fixed_rows(formula: Formula, spec: ModelSpec, table: pd.DataFrame) -> FloatArray:
+    """(rows, terms): the fixed effects' values for a `table` of covariates under their identifiers."""
+    return _evaluate(formula, spec, table).to_numpy(dtype=float)
+
+
 def _require_known_levels(formula: Formula, spec: ModelSpec, known: pd.DataFrame, new: Covariates) -> None:
     """A computed factor, such as C(age > 60), takes new values of its columns but no new level of its own."""
     for factor, contrasts in spec.factor_contrasts.items():

@@ -1,6 +1,6 @@
 """The parts of the model that all subjects share, and the model of some data given them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -96,7 +96,7 @@ class Model:
         # Working observations have the weights that they have.
         return np.asarray(centers * [1, 1, self.family.has_noise])
 
-    def _channels(self, rows: Rows, points: FloatArray) -> FloatArray:
+    def channels(self, rows: Rows, points: FloatArray) -> FloatArray:
         """(rows, points, channels). Between a visit's own locations, its covariates are joined by straight lines."""
         courses, own = self.design.courses[rows], self.curves.locations_of(rows)
         if not np.array_equal(np.atleast_2d(points), np.atleast_2d(own), equal_nan=True):
@@ -130,7 +130,7 @@ class Model:
         points = self.curves.locations_of(rows) if points is None else points
         values = self.population.basis.evaluate(self.population.coefficients, points)
         if self.design.varies:
-            values = values * self._channels(rows, points)[:, :, self.design.term_channel]
+            values = values * self.channels(rows, points)[:, :, self.design.term_channel]
         fixed = combine(values, self.design.matrix[rows])
         return fixed if self.design.known.offset is None else fixed + self.offset(rows, points)
 
@@ -139,7 +139,7 @@ class Model:
         points = self.curves.locations_of(rows) if points is None else points
         values, terms = self.population.at(points), self.population.random_terms
         if self.design.effect_channel.any():
-            values = values * self._channels(rows, points)[:, :, self.design.effect_channel[terms.effect]]
+            values = values * self.channels(rows, points)[:, :, self.design.effect_channel[terms.effect]]
         return self.multiplied(values, rows)
 
     def multiplied(self, values: FloatArray, rows: Rows) -> FloatArray:
@@ -155,7 +155,7 @@ class Model:
         splines = basis.evaluate(np.eye(basis.size), np.atleast_2d(points))
         if not self.design.varies:
             return splines
-        stacked = self._channels(rows, points)[:, :, :, None] * splines[:, :, None]
+        stacked = self.channels(rows, points)[:, :, :, None] * splines[:, :, None]
         return np.asarray(stacked.reshape(*stacked.shape[:2], -1))
 
     def take(self, rows: Rows) -> "Model":
@@ -166,19 +166,29 @@ class Model:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The covariance of each coefficient function's splines, in parts that add up.
+    """The error of the coefficient functions' splines, in independent parts that add up.
 
-    within: (terms, splines, splines). between: (parts, terms, splines, splines), for each random term whose few groups
-    leave its part in doubt, with `degrees` of freedom (parts,).
+    roots: each part's (splines, terms, rank), which gives its error from a standard normal vector. After the first
+        there is one for each random term whose few groups leave its part in doubt, with `degrees` of freedom.
+    is_joint: False if the covariances between terms are not known, and are 0 in the `roots`.
     """
 
-    within: FloatArray
-    between: FloatArray
-    degrees: FloatArray
+    roots: tuple[FloatArray, ...]
+    degrees: FloatArray = field(default_factory=lambda: np.zeros(0))
+    is_joint: bool = True
 
-    @classmethod
-    def single(cls, covariance: FloatArray) -> "Spread":
-        return cls(covariance, np.zeros((0, *covariance.shape)), np.zeros(0))
+
+def compressed(root: FloatArray) -> FloatArray:
+    """A (..., rank) root of the same covariance, without the directions that only rounding gives it."""
+    vectors, sizes, _ = np.linalg.svd(root.reshape(-1, root.shape[-1]), full_matrices=False)
+    kept = sizes >= 1e-12 * sizes[0]
+    return np.ascontiguousarray((vectors * sizes)[:, kept]).reshape(*root.shape[:-1], -1)
+
+
+def symmetric_root(covariance: FloatArray) -> FloatArray:
+    """Of each matrix in the last two axes. It does not depend on the signs that LAPACK gives the eigenvectors."""
+    sizes, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(sizes, 0))[..., None, :] @ vectors.mT)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,9 @@ def plot_anomalies(
             dict(zip(("s", "lower", "upper"), (grid, *pooled_band(record, day, alpha, grid)), strict=True))
         )
         others = part(observations(record.model.curves.take(day.others)), 0)
-        plot += p9.geom_line(p9.aes(y="y", group="row"), others, size=0.25, alpha=0.45, na_rm=True)
+        plot += p9.geom_line(
+            p9.aes(y="y", group="row"), others, size=0.25, alpha=min(0.45, 2 / np.sqrt(len(day.others))), na_rm=True
+        )
         plot += p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), part(band, 1), fill=BAND, alpha=0.8)
     if len(boxes):
         mapping = p9.aes(xmin="start", xmax="end", ymin=-np.inf, ymax=np.inf)

@@ -1,13 +1,10 @@
 """The coverage of hidden values along the domain, against the intervals' nominal probability."""
 
-import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from frim_bridge.output.plot_parts import BLUE, RED, as_panels, plain
+from frim_bridge.output.plot_parts import BLUE, RED, as_panels, clock_scale, plain
 
-#: The steps, in minutes, from which a clock axis takes the first that needs at most `MOST_BREAKS`.
-CLOCK_STEPS, MOST_BREAKS = (1, 5, 15, 30, 60, 120, 180, 360), 8
 CAPTION = "Dashed: the nominal probability. Bars: 95% Monte Carlo limits, with each visit as one cluster."
 
 
@@ -27,13 +24,4 @@ def plot_calibration(by_location: pd.DataFrame, domain: str, day_length: float |
     )
     if day_length is None:
         return plot
-    return plot + _clock_axis(table["s"].max() - table["s"].min(), day_length)
-
-
-def _clock_axis(span: float, day_length: float) -> p9.scale_x_continuous:
-    """Breaks that suit the `span` of the hidden part of the day, which for a forecast is short."""
-    minute = day_length / 1440
-    step = next((step for step in CLOCK_STEPS if span <= MOST_BREAKS * step * minute), CLOCK_STEPS[-1])
-    minutes = np.arange(0, 1441, step)
-    labels = [f"{value // 60:02d}:{value % 60:02d}" for value in minutes]
-    return p9.scale_x_continuous(breaks=list(minutes * minute), labels=labels)
+    return plot + clock_scale(p9.scale_x_continuous, table["s"].max() - table["s"].min(), day_length)

@@ -1,19 +1,30 @@
 """What the plots share: colours, axes, panel names, and the data as tables."""
 
-from collections.abc import Hashable, Iterable
+import textwrap
+from collections.abc import Callable, Collection, Hashable, Iterable
+from itertools import cycle, islice
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import plotnine as p9
 
+from frim_bridge.arrays import IntArray
+from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
+from frim_bridge.model.domain import MINUTES
 from frim_bridge.posterior.record import Record
 
 if TYPE_CHECKING:
     from plotnine.ggplot import PlotAddable
 
 BLUE, BAND, GAP, RED = "#1f5fa8", "#c4c4c4", "#a9d1f5", "#d7301f"
+#: For lines that share a panel. They can be told apart with the common kinds of colour blindness.
+PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#8c8c2b", "#555555")
+#: The steps, in minutes, from which a clock axis takes the first that needs at most `MOST_BREAKS`.
+CLOCK_STEPS, MOST_BREAKS = (1, 5, 15, 30, 60, 120, 180, 360), 8
+#: A panel's name is broken into lines of at most so many characters.
+NAME_WIDTH = 38
 WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
@@ -26,12 +37,49 @@ def as_panels(values: Iterable[object], order: Iterable[object]) -> "pd.Categori
     return pd.Categorical([plain(value) for value in values], list(dict.fromkeys(plain(value) for value in order)))
 
 
-def panel_names(keys: pd.DataFrame) -> "pd.Categorical[str]":
+def panel_names(keys: pd.DataFrame, bare: Collection[str] = ()) -> "pd.Categorical[str]":
+    """Each label follows its column's name, unless that is `bare`."""
     names = [
-        ", ".join(f"{role} {label}" for role, label in zip(keys, row, strict=True))
+        ", ".join(f"{role} " * (role not in bare) + printed_label(label) for role, label in zip(keys, row, strict=True))
         for row in keys.itertuples(index=False)
     ]
+    names = [textwrap.fill(name, NAME_WIDTH, break_on_hyphens=False) for name in names]
     return as_panels(names, names)
+
+
+def panels_size(count: int) -> tuple[int, tuple[float, float]]:
+    """The number of columns for so many panels, and the figure's size."""
+    columns = 2 if count == 4 else min(count, 3 if count <= 15 else 4)
+    return columns, (7, 3.8) if count == 1 else (10, 0.9 + (2.8 if columns == 2 else 2.2) * -(-count // columns))
+
+
+def colors(count: int) -> list[str]:
+    return list(islice(cycle(PALETTE), count))
+
+
+def spread_out(rows: IntArray, most: int) -> IntArray:
+    """At most so many of the `rows`, evenly from the first to the last."""
+    return np.unique(rows[np.linspace(0, len(rows) - 1, most).astype(int)])
+
+
+def marks(record: Record, found: pd.DataFrame) -> "list[PlotAddable]":
+    """Shading from each `start` to its `end`, and half a step beyond."""
+    half = float(np.median(np.diff(record.grid))) / 2
+    found = found.assign(start=found["start"] - half, end=found["end"] + half)
+    mapping = p9.aes(xmin="start", xmax="end", ymin=-np.inf, ymax=np.inf)
+    return [p9.geom_rect(mapping, found, fill=RED, alpha=0.1, inherit_aes=False)] if len(found) else []
+
+
+def clock_scale(scale: "Callable[..., PlotAddable]", span: float, day_length: float) -> "PlotAddable":
+    """An axis of clock times, with breaks that suit the `span` of what is shown."""
+    minute = day_length / MINUTES
+    step = next((step for step in CLOCK_STEPS if span <= MOST_BREAKS * step * minute), CLOCK_STEPS[-1])
+    minutes = np.arange(0, 2 * MINUTES + 1, step)
+    return scale(breaks=list(minutes * minute), labels=[clock_text(own) for own in minutes.tolist()])
+
+
+def clock_text(minutes: float) -> str:
+    return f"{round(minutes) // 60 % 24:02d}:{round(minutes) % 60:02d}"
 
 
 def weekday_order(labels: pd.Series) -> list[Hashable]:
@@ -51,7 +99,7 @@ def base(record: Record, title: str, size: tuple[float, float], breaks: int = 4)
     minutes = (
         np.array([360, 1080]) if breaks == 2 else np.arange(0, 1440, 360 if np.ptp(record.grid) > day / 2 else 120)
     )
-    clock = [f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes]
+    clock = [clock_text(minute) for minute in minutes.tolist()]
     return [
         *parts,
         p9.scale_x_continuous(breaks=list(minutes * day / 1440), labels=clock),

@@ -23,42 +23,67 @@ from frim_bridge.output.plot_parts import (
     GAP,
     as_panels,
     base,
+    colors,
     gaps,
+    marks,
     observations,
     panel_names,
+    panels_size,
     plain,
+    spread_out,
     weekday_order,
 )
 from frim_bridge.posterior.bands import bands
 from frim_bridge.posterior.diagnostics import sd_draws
 from frim_bridge.posterior.record import Record, match_labels
 from frim_bridge.posterior.request import PREDICTOR, Request
+from frim_bridge.questions.stretches import stretches
 
-#: How many subjects, or groups of a middle level, are shown if none are named.
-EXAMPLE_GROUPS = 9
+#: How many subjects, or groups of a middle level, are shown if none are named; and how many visits if none are.
+EXAMPLE_GROUPS, MOST_VISITS = 9, 21
+#: The plot of the data has at most so many columns, and so many visits in a panel.
+MOST_COLUMNS, MOST_LINES = 10, 15
+WEEKDAY = "weekday"
 
 
 def plot_data(record: Record, subjects: Labels | None = None, by: str | None = None) -> p9.ggplot:
-    """The observed curves: a row for each subject, and a column for each weekday, or each level of `by`."""
-    codes = record.find_subjects(subjects)[: None if subjects is not None else 4]
+    """The observed curves: a row for each subject, and a column for each weekday, each level of `by`, or each visit.
+
+    With many visits a subject has one panel, with some of them and the mean of all.
+    """
+    by = by or next((name for name in record.curves.covariates.columns if name.lower() == WEEKDAY), None)
+    if by is not None and by not in record.curves.covariates:
+        raise DataError(f"by={by!r} is not a covariate of the fit. Choose from {list(record.curves.covariates)}.")
+    codes, counts = record.find_subjects(subjects), np.diff(record.curves.starts)
+    if subjects is None:
+        codes = codes[: EXAMPLE_GROUPS if by is None and counts[:EXAMPLE_GROUPS].max() > MOST_COLUMNS else 4]
     curves = record.curves.take(np.isin(record.curves.subject, codes))
-    by = by or next((name for name in curves.covariates.columns if name.lower() == "weekday"), None)
-    if by is not None and by not in curves.covariates:
-        raise DataError(f"by={by!r} is not a covariate of the fit. Choose from {list(curves.covariates)}.")
-    columns = pd.Series(curves.visit_labels) if by is None else curves.covariates[by]
-    if by is None and columns.nunique() > 10:
-        columns = pd.Series(np.arange(curves.n_visits) - curves.starts[curves.subject] + 1)
-    points = observations(curves)
-    rows = points["row"].to_numpy()
-    points["column"] = as_panels(columns.to_numpy()[rows], weekday_order(columns))
-    points["subject"] = as_panels(curves.keys()["subject"].to_numpy()[rows], curves.subject_labels)
-    size = (1 + 1.5 * min(columns.nunique(), 10), 0.8 + 1.3 * len(codes))
-    return (
-        p9.ggplot(points, p9.aes("s", "y", group="row"))
-        + p9.geom_line(size=0.25, na_rm=True)
-        + p9.facet_grid("subject", "column")
-        + base(record, record.response, size, breaks=2)
-    )
+    panels = pd.DataFrame({"subject": as_panels(curves.keys()["subject"], curves.subject_labels)})
+    if by is not None or counts[codes].max() <= MOST_COLUMNS:
+        columns = pd.Series(curves.visit_labels) if by is None else curves.covariates[by]
+        if by is None and columns.nunique() > MOST_COLUMNS:
+            columns = pd.Series(np.arange(curves.n_visits) - curves.starts[curves.subject] + 1)
+        if columns.nunique() > 2 * MOST_COLUMNS:
+            raise DataError(f"by={by!r} has {columns.nunique()} values, too many for a column each. Name a factor.")
+        panels["column"] = as_panels(columns, weekday_order(columns))
+        facets: p9.facet_grid | p9.facet_wrap = p9.facet_grid("subject", "column")
+        size = (max(1 + 1.5 * columns.nunique(), 7), 0.8 + 1.3 * len(codes))
+    else:
+        across, size = panels_size(len(codes))
+        facets = p9.facet_wrap("subject", ncol=across, labeller="label_both")
+    members = [np.asarray(rows) for rows in panels.groupby(list(panels), observed=True).indices.values()]
+    shown, crowded = np.concatenate([spread_out(rows, MOST_LINES) for rows in members]), max(map(len, members)) > 3
+    points = observations(curves).join(panels, on="row")
+    plot = p9.ggplot(points[points["row"].isin(shown)], p9.aes("s", "y"))
+    plot += p9.geom_line(p9.aes(group="row"), size=0.25, alpha=0.35 if crowded else 1, na_rm=True)
+    caption = f"{len(codes)} of {len(counts):,} subjects. " * (len(codes) < len(counts))
+    caption += f"At most {MOST_LINES} visits in a panel. " * (len(shown) < curves.n_visits)
+    if crowded and curves.regular:
+        means = points.groupby([*panels, "s"], observed=True, as_index=False)["y"].mean()
+        plot += p9.geom_line(data=means, color=BLUE, size=0.7, na_rm=True)
+        caption += "Blue: the mean of all the panel's visits."
+    breaks = 2 if "column" in panels else 4
+    return plot + facets + base(record, record.response, size, breaks) + p9.labs(caption=caption.strip() or None)
 
 
 def _band_plot(
@@ -67,9 +92,12 @@ def _band_plot(
     curves = record.curves
     level = request.part(record.model.population).level
     if subjects is None and visits is None:
-        rows = _examples(record) if level.per_visit else _spread_out(level.rows(curves), EXAMPLE_GROUPS)
+        rows = _examples(record) if level.per_visit else spread_out(level.rows(curves), EXAMPLE_GROUPS)
     else:
         rows = _chosen(record, subjects, visits)
+    caption = None
+    if level.per_visit and visits is None and len(rows) > MOST_VISITS:
+        rows, caption = spread_out(rows, MOST_VISITS), f"{MOST_VISITS} of {len(rows):,} visits. Name others in visits=."
     shown = curves.take(rows)
     table = pd.concat(piece.to_frame() for piece in bands(record, request, np.unique(curves.subject[rows]), 1))
     keys = level.keys(shown)[list(level.grouping)]
@@ -95,6 +123,7 @@ def _band_plot(
         + p9.geom_line(p9.aes(y="mean"), color=BLUE, size=0.7)
         + p9.facet_wrap("panel", ncol=min(len(keys), 3))
         + base(record, title, size)
+        + p9.labs(caption=caption)
     )
 
 
@@ -121,11 +150,7 @@ def _examples(record: Record) -> IntArray:
     missing = np.isnan(record.given.curves.values).mean(axis=1)
     pools = [np.flatnonzero(missing == 0), np.flatnonzero((missing > 0.05) & (missing < 1))]
     pools = [pool for pool in pools if len(pool)] or [np.arange(len(missing))]
-    return np.unique(np.concatenate([_spread_out(pool, 6 // len(pools)) for pool in pools]))
-
-
-def _spread_out(rows: IntArray, most: int) -> IntArray:
-    return np.unique(rows[np.linspace(0, len(rows) - 1, most).astype(int)])
+    return np.unique(np.concatenate([spread_out(pool, 6 // len(pools)) for pool in pools]))
 
 
 def plot_predictions(
@@ -160,7 +185,7 @@ def plot_random_effects(
 
 
 def plot_coefficients(record: Record, prob: float = 0.95, band: Band = "pointwise") -> p9.ggplot:
-    """The coefficient functions with their bands, and each bin's own estimate."""
+    """The coefficient functions, and each bin's own estimate. Shaded: where a simultaneous band excludes 0."""
     table, local = (
         tables.fixed_effects(record, prob, band, None),
         tables.local_estimates(record).dropna(subset="estimate"),
@@ -169,15 +194,17 @@ def plot_coefficients(record: Record, prob: float = 0.95, band: Band = "pointwis
         as_panels(table["term"], record.terms),
         local.assign(term=as_panels(local["term"], record.terms)),
     )
-    columns = min(len(record.terms), 3)
+    columns, size = panels_size(len(record.terms))
+    found = stretches(table[(table["term"] != INTERCEPT) & (band == "simultaneous")])
     return (
         p9.ggplot(table, p9.aes("s"))
+        + marks(record, found)
         + p9.geom_hline(yintercept=0, linetype="dotted")
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BAND, alpha=0.8)
         + p9.geom_point(p9.aes("center", "estimate"), local, size=0.2, alpha=0.5)
         + p9.geom_line(p9.aes(y="mean"), color=BLUE, size=0.7)
         + p9.facet_wrap("term", ncol=columns, scales="free_y")
-        + base(record, "coefficient", (max(1 + 3 * columns, 6), 0.8 + 2.2 * -(-len(record.terms) // columns)))
+        + base(record, "coefficient", size)
     )
 
 
@@ -189,7 +216,6 @@ def plot_eigenfunctions(record: Record, components: int = 4) -> p9.ggplot:
     table = tables.eigenfunctions(record, None)[leading[terms.component].repeat(len(record.grid))]
     names = [f"{row.level} {row.component} ({row.share:.0%})" for row in table.itertuples()]
     columns, sloped = min(components, max(terms.counts), 5), "term" in table
-    colors = [BLUE, "#b2532b", "#3c8d5a", "#7a4fa3", "#8c8c2b", "#555555"]
     table["line"] = as_panels(lines := table["term" if sloped else "level"], lines)
     return (
         p9.ggplot(
@@ -198,7 +224,7 @@ def plot_eigenfunctions(record: Record, components: int = 4) -> p9.ggplot:
         )
         + p9.geom_hline(yintercept=0, linetype="dotted")
         + p9.geom_line(size=0.7, show_legend=sloped)
-        + p9.scale_color_manual(colors * (lines.nunique() // len(colors) + 1), name="term")
+        + p9.scale_color_manual(colors(lines.nunique()), name="term")
         + p9.facet_wrap("panel", ncol=columns)
         + base(
             record,
@@ -277,4 +303,6 @@ def plot(record: Record, kind: PlotKind, options: Mapping[str, object]) -> p9.gg
     except TypeError as error:
         raise DataError(f"The {kind!r} plot takes the options {list(signature.parameters)[1:]}: {error}.") from None
     figure = PLOTS[kind](record, **options)
-    return figure + p9.labs(caption=plain(f"The {record.part}: {record.response}")) if record.part else figure
+    if record.part is None:
+        return figure
+    return figure + p9.labs(caption=plain(f"The {record.part}: {record.response}. ") + (figure.labels.caption or ""))

@@ -1,38 +1,36 @@
-"""One self-contained HTML page about a fit."""
+"""One self-contained HTML page about a fit, in the order of a results section: effects, curves, and checks."""
 
 import base64
 import io
 import json
 import threading
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 from plotnine import ggplot
 
 from frim_bridge.choices import PlotKind
-from frim_bridge.output.plots import OF_THE_WHOLE, plot
+from frim_bridge.output import report_tables
+from frim_bridge.output.plots import plot
+from frim_bridge.output.question_plots import plot_variance_shares
 from frim_bridge.output.summary import review
-from frim_bridge.posterior.diagnostics import diagnostics
 from frim_bridge.posterior.record import Record, by_part
+from frim_bridge.questions.shares import variance_shares
 from frim_bridge.runtimes.files import atomic_path
-from frim_bridge.runtimes.parallel import report_progress
+from frim_bridge.runtimes.parallel import one_blas_thread, report_progress
 
-FIGURES: dict[PlotKind, str] = {
-    "data": "The observed curves of the first subjects",
-    "predictions": "Fitted curves with 95% pointwise bands; gaps in the data are shaded blue",
-    "random_effects": "Total random effects of the same visits, with 95% pointwise bands",
-    "coefficients": "Coefficient functions with 95% pointwise bands; the points are the bins' own estimates",
-    "eigenfunctions": "The first eigenfunctions of each level",
-    "variance": "Variance explained",
-    "diagnostics": "The sampler's draws of the standard deviations",
-}
+#: The summary's lines that open the page. The others are among its details.
+OPENING = ("Model", "Random", "Data", "Parts", "Updates")
 # matplotlib keeps global state.
 _drawing = threading.Lock()
 
 
-def png(figure: ggplot, dpi: int = 100) -> bytes:
-    """A plotnine plot as a PNG image, drawn without a window."""
+def picture(figure: ggplot, kind: str = "png", dpi: int = 100) -> bytes:
+    """A plotnine plot as the contents of an image file, drawn without a window."""
     import matplotlib.pyplot as plt
 
     buffer = io.BytesIO()
@@ -42,32 +40,63 @@ def png(figure: ggplot, dpi: int = 100) -> bytes:
             plt.switch_backend("agg")
         # A label in a script that the font lacks shows as boxes in the plot; the page's text has it whole.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.save(buffer, format="png", dpi=dpi, verbose=False, limitsize=False)
+        figure.save(buffer, format=kind, dpi=dpi, verbose=False, limitsize=False)
     return buffer.getvalue()
 
 
+class Figure(NamedTuple):
+    section: str
+    caption: str
+    make: Callable[[], ggplot]
+
+
+def _figures(record: Record) -> Iterator[Figure]:
+    def of_parts(section: str, caption: str, kind: PlotKind, **options: object) -> Iterator[Figure]:
+        for own in record.parts.values() or [record]:
+            prefix = f"{own.part.title()}: " if record.parts and own.part else ""
+            yield Figure(section, prefix + caption, partial(plot, own, kind, options))
+
+    def shares() -> ggplot:
+        with one_blas_thread():
+            table = by_part(record, lambda own: variance_shares(own, 0.95, own.points(None), with_noise=False))
+        return plot_variance_shares(record, table, {"prob": 0.95})
+
+    caption = "Coefficient functions with 95% simultaneous bands, shaded where an effect's band excludes 0"
+    yield from of_parts(
+        "effects", f"{caption}. The points are the bins' own estimates.", "coefficients", band="simultaneous"
+    )
+    yield Figure("variance", "Each level's share of the variance along the domain.", shares)
+    yield Figure("curves", "The observed curves.", partial(plot, record, "data", {}))
+    caption = "Some visits' data and fitted curves, with 95% pointwise bands. Gaps are shaded blue."
+    yield Figure("curves", caption, partial(plot, record, "predictions", {}))
+    caption = "How some subjects' own curves depart from the population's, with 95% pointwise bands."
+    yield from of_parts("curves", caption, "random_effects", level="subject")
+    caption = "The main ways in which each level's curves vary, with each one's share of that level's components."
+    yield from of_parts("curves", caption, "eigenfunctions")
+    caption = "The chains of each level's first SD, and of any noise. They should overlap."
+    yield from of_parts("checks", caption, "diagnostics", components=1)
+
+
 def write_report(record: Record, path: Path) -> Path:
-    panels = [(record, kind, caption) for kind, caption in FIGURES.items() if not record.parts or kind in OF_THE_WHOLE]
-    for part, own in record.parts.items():
-        panels += [(own, kind, f"{part.title()}: {caption}") for kind, caption in FIGURES.items() if kind != "data"]
-    figures = []
-    for done, (own, kind, caption) in enumerate(panels):
-        report_progress("Report", done, len(panels))
-        figures.append((caption, base64.b64encode(png(plot(own, kind, {}))).decode()))
-    (described, faults), table = review(record), by_part(record, lambda own: diagnostics(own, 100))
-    if record.parts:
-        table["parameter"] = table["part"] + ": " + table["parameter"]
+    planned, figures = list(_figures(record)), []
+    for done, (section, caption, make) in enumerate(planned):
+        report_progress("Report", done, len(planned))
+        figures.append((section, caption, base64.b64encode(picture(make())).decode()))
+    with one_blas_thread():
+        described, faults = review(record)
+        tables = {name: by_part(record, table) for name, table in report_tables.TABLES.items()}
     environment = jinja2.Environment(loader=jinja2.PackageLoader("frim_bridge.output"), autoescape=True)
     page = environment.get_template("report.html").render(
         title=record.formula.text,
-        summary=described,
+        opening=[line for line in described if line[0] in OPENING],
+        details=[line for line in described if line[0] not in OPENING],
         warnings=[*faults, *record.notes],
         figures=figures,
-        variances=table[table["kind"] != "score"].to_dict("records"),
-        scores=table[table["kind"] == "score"],
+        scale=report_tables.scale_sentence(record),
         provenance=json.dumps(record.provenance, indent=2, ensure_ascii=False),
+        **tables,
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
-    report_progress("Report", len(panels), len(panels))
+    report_progress("Report", len(planned), len(planned))
     return path

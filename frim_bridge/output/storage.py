@@ -23,19 +23,20 @@ from frim_bridge.errors import DataError, FrimWarning
 from frim_bridge.model.families import PARTS, Family, ShapedFamily, get_family
 from frim_bridge.model.formula import Formula, parse_formula
 from frim_bridge.model.known import Known
-from frim_bridge.model.population import Model, Population, PopulationDraws, Spread
+from frim_bridge.model.population import Model, Population, PopulationDraws
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.splines import Basis
 from frim_bridge.output.labels import decode_labels, decode_table, encode_labels, encode_table
 from frim_bridge.output.stored_design import design_entries, read_courses, read_design
 from frim_bridge.output.stored_remainder import read_remainder, remainder_variables
+from frim_bridge.output.stored_spread import read_spread, spread_variables
 from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.files import atomic_path
 from frim_bridge.stages.scores.problem import Posterior
 
 FORMAT = "frim-bridge fit"
-#: Format 2 adds the remainder, the entries of `stored_design`, the coefficients' covariance between few groups, the
+#: Format 2 adds the remainder, the entries of `stored_design` and of `stored_spread`, the
 #: number of the population's chains, a family's shape, and hurdle models.
 FORMAT_VERSION = 2
 BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
@@ -58,7 +59,7 @@ def _hurdle_variables(hurdle: TwoParts) -> Variables:
 
 def _variables(record: Record) -> Variables:
     curves, population, draws = record.model.curves, record.model.population, record.population_draws
-    spread, (of_design, design_variables) = record.coefficient_spread, design_entries(record.model)
+    of_design, design_variables = design_entries(record.model)
     description = {
         "names": [curves.names.response, curves.names.subject, curves.names.visit, curves.names.domain],
         "subject_labels": encode_labels(curves.subject_labels),
@@ -87,16 +88,13 @@ def _variables(record: Record) -> Variables:
         "grid": ("grid_point", record.grid),
         "breaks": ("knot", population.basis.breaks),
         "coefficients": ("spline term", population.coefficients),
-        "coefficient_covariance": ("term spline other_spline", spread.within),
+        **spread_variables(record.coefficient_spread),
         "eigenfunctions": ("spline column", population.functions),
         "eigenvalues": ("component", population.variances),
         "log_sd": ("chain draw sd", record.posterior.scales.flat()),
         "local_coefficients": ("bin term", record.local.coefficients),
         **{f"local_{name}": ("bin", getattr(record.local, name)) for name in BY_BIN},
     }
-    if len(spread.degrees):
-        variables["between_covariance"] = ("few_term term spline other_spline", spread.between)
-        variables["between_degrees"] = ("few_term", spread.degrees)
     if record.local.covariances.size:
         variables["local_covariances"] = ("bin effect other_effect", record.local.covariances)
     if record.posterior.scores is not None:
@@ -192,9 +190,6 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
     provenance = text["provenance"]
     (response, subject, visit, domain), options = text["names"], provenance["options"]
     names, (design, random_terms) = Names(response, subject, visit_name(visit), domain), read_design(text, arrays)
-    spread = Spread.single(arrays["coefficient_covariance"])
-    if "between_degrees" in arrays:
-        spread = Spread(spread.within, arrays["between_covariance"], arrays["between_degrees"])
     if isinstance(family, ShapedFamily):
         family = family.with_shape(text["shape"])
     curves = Curves(
@@ -240,7 +235,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
         ),
         posterior=Posterior(LogScales.from_flat(arrays["log_sd"], family.parameters), arrays.get("scores")),
         population_draws=draws,
-        coefficient_spread=spread,
+        coefficient_spread=read_spread(arrays),
         streams=arrays["streams"],
         trained=arrays["trained"],
         covariates=decode_table(text["training_covariates"]),

@@ -17,6 +17,7 @@ from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.remainder_curves import requested_curves
 from frim_bridge.posterior.request import PREDICTOR, Request
+from frim_bridge.questions.shares import level_sizes
 from frim_bridge.stages.scores.stage import split_rhat
 
 CHECKED_SUBJECTS = 200
@@ -97,7 +98,7 @@ def residual_warnings(record: Record, residuals: Residuals) -> list[str]:
 def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     """The summary's headings and lines."""
     curves, population = record.model.curves, record.model.population
-    sds, (chains, draws) = np.exp(record.scales.components).mean(axis=0), record.posterior.scales.shape
+    chains, draws = record.posterior.scales.shape
     located = np.broadcast_to(~np.isnan(curves.locations), curves.values.shape).sum()
     points = f"{len(record.grid):,} points" if record.has_shared_grid else "their own locations"
     missing = 1 - np.count_nonzero(~np.isnan(record.given.curves.values)) / located
@@ -114,9 +115,9 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     if not (terms := population.random_terms).are_the_papers:
         groups = "".join(f", {len(level.rows(curves)):,} of {level.name}" for level in terms.middle_levels)
         lines.insert(1, ("Random", " + ".join(terms.describe()) + groups))
-    for term in terms:
-        effects = f" ({', '.join(term.effects)})" * terms.has_slopes * (term != terms.visit)
-        lines.append((f"{term.level.name.title()} SDs", " ".join(f"{sd:.3g}" for sd in sds[term.components]) + effects))
+    for level in level_sizes(record).itertuples():
+        share = f"{level.mean:.0%} ({level.lower:.0%} to {level.upper:.0%})"
+        lines.append((str(level.level).title(), f"SD {level.sd:.3g}, {share} of the random curves' variance"))
     if record.model.family.has_noise:
         lines.append(("Noise SD", f"{np.exp(record.scales.noise).mean():.4g}"))
     if (shape := record.model.family.shape) is not None:

@@ -1,5 +1,7 @@
 """Bands for the coefficient functions."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, stdtrit
@@ -7,6 +9,7 @@ from scipy.special import ndtr, stdtrit
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Band
 from frim_bridge.errors import require_choice, require_probability
+from frim_bridge.model.population import ALL, symmetric_root
 from frim_bridge.posterior.record import Record
 
 SIMULATED_CURVES = 4000
@@ -16,33 +19,45 @@ def coefficient_bands(record: Record, prob: float, band: Band, points: FloatArra
     """The mean, SD and half-width of each coefficient function at `points`, each (terms, points)."""
     require_probability("prob", prob)
     require_choice("band", band, Band)
-    population, spread, draws = record.model.population, record.coefficient_spread, record.population_draws
+    population, found = record.model.population, []
     splines = population.basis.rows(points)
-    # Even the part that is not between few groups is an estimate: from the subjects, or from the population's draws.
-    degrees = np.r_[max(record.trained_subjects - 1, 1) if draws is None else len(draws.noise_sd) - 1, spread.degrees]
-    sds, reaches = [], []
-    for covariances in np.concatenate([spread.within[None], spread.between]).swapaxes(0, 1):
-        parts = np.array([splines @ _root(covariance) for covariance in covariances])
-        variances = np.maximum(np.sum(parts**2, axis=2), 1e-300)
-        # Satterthwaite's degrees of freedom for a sum of estimated variances.
-        at_points = 1 / np.sum((variances / variances.sum(axis=0)) ** 2 / degrees[:, None], axis=0)
-        sds.append(np.sqrt(variances.sum(axis=0)))
-        reach = stdtrit(at_points, (1 + prob) / 2) * sds[-1]
-        if band == "simultaneous":
-            quantiles = _simultaneous_quantiles(parts, degrees, prob, np.random.default_rng(record.seed))
-            reach = np.maximum(reach, np.sqrt(quantiles**2 @ variances))
-        reaches.append(reach)
-    return (splines @ population.coefficients).T, np.array(sds), np.array(reaches)
+    for term in range(len(record.terms)):
+        roots = [root[:, term] for root in record.coefficient_spread.roots]
+        errors = [splines @ symmetric_root(root @ root.T) for root in roots]
+        found.append(sd_and_reach(errors, degrees_of(record), prob, band, record.seed))
+    return (splines @ population.coefficients).T, *np.swapaxes(found, 0, 1)
 
 
-def _root(covariance: FloatArray) -> FloatArray:
-    """The symmetric root does not depend on the signs that LAPACK gives the eigenvectors."""
-    sizes, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(sizes, 0)) @ vectors.T)
+def degrees_of(record: Record) -> FloatArray:
+    """Those of each part of the coefficients' spread.
+
+    Even the part that is not between few groups is an estimate: from the subjects, or from the population's draws.
+    """
+    draws = record.population_draws
+    first = max(record.trained_subjects - 1, 1) if draws is None else len(draws.noise_sd) - 1
+    return np.asarray(np.r_[first, record.coefficient_spread.degrees], dtype=float)
+
+
+def sd_and_reach(
+    errors: Sequence[FloatArray], degrees: FloatArray, prob: float, band: Band, seed: int, judged: slice = ALL
+) -> tuple[FloatArray, FloatArray]:
+    """The SD and the band's half-width at each point, from the (points, rank) root of each part of the error.
+
+    A simultaneous band is made to hold at the `judged` points.
+    """
+    variances = np.maximum([np.sum(root**2, axis=1) for root in errors], 1e-300)
+    # Satterthwaite's degrees of freedom for a sum of estimated variances.
+    at_points = 1 / np.sum((variances / variances.sum(axis=0)) ** 2 / degrees[:, None], axis=0)
+    sd = np.sqrt(variances.sum(axis=0))
+    reach = stdtrit(at_points, (1 + prob) / 2) * sd
+    if band == "pointwise":
+        return sd, reach
+    quantiles = _simultaneous_quantiles([root[judged] for root in errors], degrees, prob, np.random.default_rng(seed))
+    return sd, np.maximum(reach, np.sqrt(quantiles**2 @ variances))
 
 
 def _simultaneous_quantiles(
-    parts: FloatArray, degrees: FloatArray, prob: float, rng: np.random.Generator
+    parts: Sequence[FloatArray], degrees: FloatArray, prob: float, rng: np.random.Generator
 ) -> FloatArray:
     """Each part's t quantile, at the level where the band holds `prob` of whole curves. `parts` are covariances' roots.
 

@@ -45,17 +45,15 @@ class CombinedCurves:
             real = self.presence.real_points(number)
             yield _Drawn(number, real, presence, amount, noise[number, real, None], rng)
 
-    def draws(self) -> FloatArray:
-        """(draws, curves, points), with NaN for padding."""
-        out = np.full((len(self.presence.block.drawn_scales), *self.shape), np.nan)
+    def each(self) -> Iterator[tuple[int, slice | BoolArray, FloatArray]]:
+        """Each curve's number, its real points, and its (real points, draws)."""
         for number, real, presence, amount, noise, rng in self._drawn():
             if self.request.scale == "observation":
                 values = self.hurdle.sample(presence, amount, noise, rng)
             else:
                 values = self.hurdle.moments(presence, amount, noise)[0]
             require_finite(values)
-            out[:, number, real] = values.T
-        return out
+            yield number, real, values
 
     def summary(self) -> FloatArray:
         """(4, curves, points): the mean, the variance, and the lower and the upper limit."""

@@ -1,18 +1,19 @@
 """Joint posterior draws of curves, and multiple imputation from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.columns import find_column
 from frim_bridge.errors import DataError, require_count
 from frim_bridge.model.families import Hurdle
 from frim_bridge.model.formula import Formula
-from frim_bridge.posterior.batches import blocks, blocks_of_both, map_blocks
+from frim_bridge.model.population import Model
+from frim_bridge.posterior.batches import Result, blocks, blocks_of_both, map_blocks
 from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.combined import CombinedCurves
 from frim_bridge.posterior.coupled import BothParts
@@ -31,16 +32,45 @@ IMPUTATION = "imputation"
 BYTES_PER_VALUE = 24
 
 
-def curve_draws(
-    record: Record, request: Request, subjects: IntArray, count: int, seed: int | None, n_jobs: int
-) -> Iterator[FloatArray]:
-    """(count, curves, points) for each block of `subjects`.
+class Drawn(NamedTuple):
+    """A block's `model`, and its requested curves one at a time: the number, the real points, and (points, draws).
+
+    shape: (draws, curves, points).
+    """
+
+    model: Model
+    shape: tuple[int, int, int]
+    curves: Iterator[tuple[int, slice | BoolArray, FloatArray]]
+
+    def rows_among(self, subject_labels: pd.Index, starts: IntArray) -> IntArray:
+        """The block's visits among those of the whole fit, whose subjects have these labels and first visits."""
+        own = self.model.curves
+        first = starts[subject_labels.get_indexer(own.subject_labels)]
+        return np.asarray((first - own.starts[:-1])[own.subject] + np.arange(own.n_visits))
+
+    def array(self) -> FloatArray:
+        """All the draws at once, with NaN for padding."""
+        out = np.full(self.shape, np.nan)
+        for number, real, values in self.curves:
+            out[:, number, real] = values.T
+        return out
+
+
+def map_draws(
+    work: Callable[[Drawn], Result],
+    record: Record,
+    request: Request,
+    subjects: IntArray,
+    count: int,
+    seed: int | None,
+    n_jobs: int,
+) -> Iterator[Result]:
+    """`work` on `count` draws for each block of `subjects`. Only what it keeps of them takes memory.
 
     Draw d of every curve has the same draw of the population and of the SDs, and of a subject's scores.
     """
     require_count("draws", count)
-    require_count("seed", 0 if seed is None else seed, least=0)
-    rng = np.random.default_rng([record.seed, PURPOSE, *([] if seed is None else [seed + 1])])
+    rng = draws_stream(record, seed)
     # Beyond their number, the fit's draws come round again. What is drawn given them is always fresh.
     picked, salt = np.resize(rng.permutation(len(record.scales)), count), int(rng.integers(2**62))
     populations = [own.population_draws for own in (record.hurdle.records if record.hurdle else [record])]
@@ -48,29 +78,48 @@ def curve_draws(
     points = 0 if request.at is None else len(request.at[0])
     if record.hurdle and record.parts:
         pairs = (both.redrawn(picked, salt, order) for both in blocks_of_both(record, subjects, False, points, count))
-        return map_blocks(
-            partial(_combined_draws, record.hurdle.family, request), pairs, len(subjects), n_jobs, "Draws"
-        )
+        on_both = partial(_on_both_parts, work, record.hurdle.family, request)
+        return map_blocks(on_both, pairs, len(subjects), n_jobs, "Draws")
     queue = (block.redrawn(picked, salt, order) for block in blocks(record, subjects, False, points, count))
-    return map_blocks(partial(block_draws, request=request), queue, len(subjects), n_jobs, "Draws")
+    return map_blocks(partial(_on_block, work, request), queue, len(subjects), n_jobs, "Draws")
 
 
-def _combined_draws(hurdle: Hurdle, request: Request, both: BothParts) -> FloatArray:
-    return CombinedCurves(both, hurdle, request).draws()
+def draws_stream(record: Record, seed: int | None) -> np.random.Generator:
+    """The stream of the user's `seed`, or the fit's own."""
+    require_count("seed", 0 if seed is None else seed, least=0)
+    return np.random.default_rng([record.seed, PURPOSE, *([] if seed is None else [seed + 1])])
 
 
-def block_draws(block: Block, request: Request) -> FloatArray:
-    """(draws, curves, points) on the requested scale, with NaN for padding."""
+def curve_draws(
+    record: Record, request: Request, subjects: IntArray, count: int, seed: int | None, n_jobs: int
+) -> Iterator[FloatArray]:
+    """(count, curves, points) for each block of `subjects`."""
+    return map_draws(Drawn.array, record, request, subjects, count, seed, n_jobs)
+
+
+def _on_both_parts(work: Callable[[Drawn], Result], hurdle: Hurdle, request: Request, both: BothParts) -> Result:
+    curves, block = CombinedCurves(both, hurdle, request), both.blocks[0]
+    return work(Drawn(block.model, (len(block.drawn_scales), *curves.shape), curves.each()))
+
+
+def _on_block(work: Callable[[Drawn], Result], request: Request, block: Block) -> Result:
+    return work(drawn_from(block, request))
+
+
+def drawn_from(block: Block, request: Request) -> Drawn:
+    """The block's draws on the requested scale."""
     curves, family = requested_curves(block, request), block.model.family
-    out = np.full((len(block.drawn_scales), len(curves.rows), curves.points.shape[-1]), np.nan)
-    for number, values, rng in curves.each():
-        if request.scale == "response":
-            values = family.response(values)
-        elif request.scale == "observation" and not family.has_noise:
-            values = curves.family(number).sample(values, 1.0, rng)
-        require_finite(values)
-        out[:, number, curves.real_points(number)] = values.T
-    return out
+
+    def each() -> Iterator[tuple[int, slice | BoolArray, FloatArray]]:
+        for number, values, rng in curves.each():
+            if request.scale == "response":
+                values = family.response(values)
+            elif request.scale == "observation" and not family.has_noise:
+                values = curves.family(number).sample(values, 1.0, rng)
+            require_finite(values)
+            yield number, curves.real_points(number), values
+
+    return Drawn(block.model, (len(block.drawn_scales), len(curves.rows), curves.points.shape[-1]), each())
 
 
 def draws_array(

@@ -8,7 +8,7 @@ from frim_bridge.arrays import DrawArray, FloatArray
 from frim_bridge.model.population import Model
 from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.block import Block
-from frim_bridge.posterior.draws import block_draws
+from frim_bridge.posterior.draws import drawn_from
 from frim_bridge.posterior.merging import merge_visits
 from frim_bridge.posterior.new_visit import NewVisit
 from frim_bridge.posterior.quantiles import limits
@@ -22,7 +22,7 @@ def pooled_band(record: Record, visit: NewVisit, alpha: float, points: FloatArra
     """Quantiles of the visit-level draws of the subject's other visits, all together, given the population."""
     block = replace(next(blocks(record, np.array([visit.subject]))), population_draws=None)
     others = visit.others - record.model.curves.starts[visit.subject]
-    drawn = block_draws(block, Request("visit", at=(points, points)))[:, others]
+    drawn = drawn_from(block, Request("visit", at=(points, points))).array()[:, others]
     draws: DrawArray = np.ascontiguousarray(drawn.reshape(-1, len(points)).T, dtype=np.float32)
     return limits(draws, draws.mean(axis=1, dtype=float), draws.std(axis=1, dtype=float), 1 - alpha, "pointwise")
 

@@ -168,17 +168,17 @@ class Record:
         curves = self.model.curves
         return curves.regular or bool(np.isin(self.grid, curves.locations[np.argmax(self.trained)]).all())
 
-    def points(self, at: ArrayLike | None) -> tuple[FloatArray, FloatArray]:
+    def points(self, at: ArrayLike | None, what: str = "`at`") -> tuple[FloatArray, FloatArray]:
         """The user's `at` as numbers, and where the functions are evaluated for them."""
         if at is None:
             return self.grid, self.grid
         if isinstance(at, dict | set):
-            raise DataError(f"`at` must be a location or a list of them, not a {type(at).__name__}.")
+            raise DataError(f"{what} must be a location or a list of them, not a {type(at).__name__}.")
         points, clock = to_locations(pd.Series(np.ravel(at), name="at"))
         if not len(points) or np.isnan(points).any():
-            raise DataError("`at` must be one or more locations, none of them missing.")
-        points = self.domain.from_clock(points, "`at`") if clock else points.copy()
-        return points, self.domain.inside(points, "`at`")
+            raise DataError(f"{what} must be one or more locations, none of them missing.")
+        points = self.domain.from_clock(points, what) if clock else points.copy()
+        return points, self.domain.inside(points, what)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Hide some data, fit the rest, and see how well the hidden data are predicted."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,10 @@ from frim_bridge.arrays import BoolArray
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import require_choice, require_count, require_probability
+from frim_bridge.fit import Fit
 from frim_bridge.model.families import get_family
+from frim_bridge.model.formula import Formula
+from frim_bridge.model.known import Known
 from frim_bridge.model.prepare import as_transformed, prepare
 from frim_bridge.pipeline import frim
 from frim_bridge.plan import choose_seed
@@ -99,26 +103,30 @@ def cross_validate(
     rng, scored, means_covered = np.random.default_rng(choose_seed(seed)), [], []
     for _ in range(repeats):
         hidden = choose_hidden(curves, hide, share, length, rng)
-        training = replace(as_transformed(curves, parsed), values=np.where(hidden, np.nan, curves.values))
-        fit = frim(formula, training, seed=int(rng.integers(2**31)), **options)
-        record = fit._record
-        if design.known.trials is not None:
-            # Hiding the successes of cbind(successes, failures) also hides their trials, which a prediction is given.
-            record = replace(
-                record, model=replace(record.model, design=replace(record.model.design, known=design.known))
-            )
-        points, covered = score_hidden(record, curves.values, hidden, prob, draws, fit.n_jobs)
-        for name, predicted in baseline_predictions(training, hidden).items():
+        fit = fit_without(hidden, parsed, curves, design.known, options | {"seed": int(rng.integers(2**31))})
+        points, covered = score_hidden(fit._record, curves.values, hidden, prob, draws, fit.n_jobs)
+        for name, predicted in baseline_predictions(fit._record.curves, hidden).items():
             points[name] = predicted - curves.values[hidden]
         scored.append(points)
         means_covered.append(covered)
     points = pd.concat(scored, ignore_index=True)
     by_location = coverage_by_location(points, {prob: "inside", CENTRAL: "inside_central"})
-    table = _compare_models(points, np.concatenate(means_covered))
+    table = _beside_baselines(points, np.concatenate(means_covered))
     return CrossValidation.of(table, by_location, curves.names.domain, fit._record.domain.day_length)
 
 
-def _compare_models(points: pd.DataFrame, means_covered: BoolArray) -> pd.DataFrame:
+def fit_without(hidden: BoolArray, formula: Formula, curves: Curves, known: Known, options: Mapping[str, Any]) -> Fit:
+    """A fit that has all the visits of the prepared `curves`, but not their `hidden` values."""
+    training = replace(as_transformed(curves, formula), values=np.where(hidden, np.nan, curves.values))
+    fit = frim(formula.text, training, **options)
+    if known.trials is None:
+        return fit
+    # Hiding the successes of cbind(successes, failures) also hides their trials, which a prediction is given.
+    model = replace(fit._record.model, design=replace(fit._record.model.design, known=known))
+    return Fit(replace(fit._record, model=model), fit.n_jobs)
+
+
+def _beside_baselines(points: pd.DataFrame, means_covered: BoolArray) -> pd.DataFrame:
     """A row for each model, from FRIM's scores at the hidden `points` and a column of errors for each baseline."""
     errors = [points[column].to_numpy() for column in ("error", *BASELINES)]
 

@@ -10,7 +10,7 @@ import pytest
 
 import frim_bridge as fb
 from frim_bridge.output.export import defuse
-from frim_bridge.output.report import png
+from frim_bridge.output.report import picture
 from tests.support import FAMILIES, example, quick, small_table
 
 
@@ -54,7 +54,7 @@ def test_plots_can_be_added_to_and_read_as_clock_time():
         fit.plot("anomalies", new_data=day),
     ]
     for plot in plots:
-        assert png(plot + p9.ggtitle("mine"), dpi=30).startswith(b"\x89PNG")
+        assert picture(plot + p9.ggtitle("mine"), dpi=30).startswith(b"\x89PNG")
         assert "06:00" in plot.scales.get_scales("x").labels
     with pytest.raises(fb.DataError, match="takes the options"):
         fit.plot("variance", colour="red")

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.model.population import PopulationDraws, Spread
+from frim_bridge.model.population import PopulationDraws, Spread, compressed, symmetric_root
 from frim_bridge.model.terms import RandomTerm
 from frim_bridge.stages.calibrate.factor_model import FactorModel
 from frim_bridge.stages.calibrate.trades import SAME, Shift, Trades
@@ -104,17 +104,17 @@ def recentred(
             common += np.einsum("dzsk,ztg,dgk->dst", loadings, together.to_terms, u, optimize=True)
             error += np.einsum("dzsk,ztg,dgk->dst", loadings, together.to_terms, chance, optimize=True)
     fitted, between, degrees = _between_groups(model, shifts, draws.loadings, scores, to_terms)
-    deviations = ((draws.coefficients + fitted - common.mean(axis=0)) @ to_terms.T).transpose(2, 1, 0)
-    within = deviations @ deviations.mT / (len(common) - 1)
-    spread = Spread(within, np.reshape(between, (-1, *within.shape)), np.array(degrees, dtype=float))
+    deviations = ((draws.coefficients + fitted - common.mean(axis=0)) @ to_terms.T).transpose(1, 2, 0)
+    within = np.ascontiguousarray(deviations / np.sqrt(len(common) - 1))
+    spread = Spread((within, *between), np.array(degrees, dtype=float))
     return common + error - error.mean(axis=0), spread
 
 
 def _between_groups(
     model: FactorModel, shifts: list[Shift], loadings: FloatArray, scores: list[FloatArray], to_terms: FloatArray
 ) -> tuple[FloatArray, list[FloatArray], list[int]]:
-    """From the innermost term out: what the regressions add to the coefficients' draws; and each term's part of their
-    covariance, with its degrees of freedom."""
+    """From the innermost term out: what the regressions add to the coefficients' draws; and the root of each term's
+    part of their covariance, with its degrees of freedom."""
     pairs = zip(shifts, scores, strict=True)
     curves = {shift.term: u[:, None] @ _by_effect(loadings, shift.term).mT for shift, u in pairs}
     fitted, between, degrees = np.zeros((*loadings.shape[:2], len(to_terms))), [], []
@@ -131,8 +131,10 @@ def _between_groups(
                 curves[host[0]][:, host[1]] += means
                 own[:, z] -= means[:, outer]
         weights = np.array([to_terms @ fit.to_terms[0] / np.sqrt(fit.degrees) for fit in fits])
-        scatter = np.einsum("dygr,dzgs->yzrs", own, own, optimize=True) / len(own)
-        between.append(np.einsum("ytg,ztg,yzrs->trs", weights, weights, scatter, optimize=True))
+        residuals = own.swapaxes(1, 2).reshape(-1, own.shape[1] * own.shape[3])
+        scatter = symmetric_root(residuals.T @ residuals / len(own)).reshape(own.shape[1], own.shape[3], -1)
+        root = np.einsum("ztg,zsk->stgk", compressed(weights), scatter, optimize=True)
+        between.append(compressed(root.reshape(*root.shape[:2], -1)))
         degrees.append(min(*(fit.degrees for fit in fits), ENOUGH_GROUPS))
     return fitted, between, degrees
 

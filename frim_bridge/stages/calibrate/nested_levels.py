@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.model.population import symmetric_root
 from frim_bridge.model.terms import RandomTerm
 from frim_bridge.stages.calibrate.factor_model import FactorModel
 from frim_bridge.stages.calibrate.few_groups import exact_covariates, terms_with_few_groups
@@ -57,7 +58,7 @@ def separate_levels(model: FactorModel, loadings: FloatArray, scores: list[Float
             for effect, outer_effect in enumerate(shear.effects):
                 gained = loadings[:, :, inner.columns_of(effect)] @ part.mT
                 loadings[:, :, shear.outer.columns_of(int(outer_effect))] += gained
-        root = _square_root(residuals.mT @ residuals / degrees[:, None, None])
+        root = symmetric_root(residuals.mT @ residuals / degrees[:, None, None])
         for columns in map(inner.columns_of, range(len(inner.effects))):
             rescaling[:, columns, columns] = root
     return Separated(loadings, list(own.values()), rescaling)
@@ -66,8 +67,3 @@ def separate_levels(model: FactorModel, loadings: FloatArray, scores: list[Float
 def _outer_scores(model: FactorModel, shear: Shear, scores: dict[RandomTerm, FloatArray]) -> FloatArray:
     """(draws, inner groups, outer components): what an inner group's scores would have to be, to stand in for them."""
     return scores[shear.outer][:, model.groups(shear.outer)[model.first_visits[shear.inner]]] * shear.factor[:, None]
-
-
-def _square_root(matrices: FloatArray) -> FloatArray:
-    sizes, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.sqrt(np.maximum(sizes, 0))[:, None] @ vectors.mT)

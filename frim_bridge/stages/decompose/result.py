@@ -92,11 +92,11 @@ class Decomposition:
     Natural cubic splines through these values carry them to any other point.
 
     coefficients: (centers, terms).
-    coefficient_covariance: (terms, centers, centers), clustered by subject.
     subject_functions, visit_functions: (centers, components), of mean square 1; at least one at each level.
     subject_variances, visit_variances: (components,), positive and descending.
     explained: the share of each level's variance that its kept components explain.
     imputed: whether the MFPCA had gaps to fill.
+    coefficient_root: (centers, terms, rank), of the coefficients' covariance, clustered by subject.
     term_functions, term_variances, term_sizes: those of `Population`, at the centres, and each term's number of
         components. They are empty if the random terms are the paper's two, which the fields above describe.
     notes: sentences on anything that was done differently from what was asked or published.
@@ -104,13 +104,13 @@ class Decomposition:
 
     centers: FloatArray
     coefficients: FloatArray
-    coefficient_covariance: FloatArray
     subject_functions: FloatArray
     visit_functions: FloatArray
     subject_variances: FloatArray
     visit_variances: FloatArray
     explained: tuple[float, float]
     imputed: bool = False
+    coefficient_root: FloatArray = field(default_factory=lambda: np.zeros((0, 0, 0)))
     term_functions: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
     term_variances: FloatArray = field(default_factory=lambda: np.zeros(0))
     term_sizes: IntArray = field(default_factory=lambda: np.zeros(0, dtype=int))

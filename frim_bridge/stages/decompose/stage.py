@@ -10,6 +10,7 @@ from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError, require_count, require_probability
 from frim_bridge.model.design import Design
+from frim_bridge.model.population import compressed
 from frim_bridge.model.splines import carry
 from frim_bridge.stages.decompose import native, refund
 from frim_bridge.stages.decompose.mfpca import FEWEST_OBSERVED, decompose_curves, even_knots, most_knots
@@ -63,7 +64,7 @@ def _two_levels(
     fitted = np.asarray(~np.isnan(local.predictor).all(axis=0))
     centers = local.centers[fitted]
     unit = (centers - centers[0]) / np.ptp(centers)
-    coefficients, covariance, notes = smooth_coefficients(local, fitted, unit, engine)
+    coefficients, root, notes = smooth_coefficients(local, fitted, unit, engine)
     fixed = np.sum(local.matrix[:, fitted] * coefficients, axis=2) if design.varies else design.matrix @ coefficients.T
     adjusted = local.predictor[:, fitted] - fixed
     rows, selection = _usable_visits(np.isnan(adjusted), subject)
@@ -119,13 +120,13 @@ def _two_levels(
     return Decomposition(
         centers,
         coefficients,
-        covariance,
         functions[0],
         functions[1],
         variances[0],
         variances[1],
         explained,
         bool(np.isnan(adjusted).any()),
+        root,
         notes=tuple(notes),
     )
 
@@ -138,14 +139,16 @@ def smoothing_rank(bins: int) -> int:
 def smooth_coefficients(
     local: LocalFits, fitted: BoolArray, unit: FloatArray, engine: str
 ) -> tuple[FloatArray, FloatArray, list[str]]:
-    """Each coefficient's smooth at the `fitted` bins, which lie at `unit`; its covariance; and R's warnings."""
-    smooths, covariances, notes = [], [], []
+    """Each coefficient's smooth at the `fitted` bins, which lie at `unit`; their error's root; and R's warnings."""
+    smooths, shapes, pulls, notes = [], [], [], []
     subjects, _, terms = local.influence.shape
     for term, estimates in enumerate(local.coefficients[fitted].T):
         known = ~np.isnan(estimates)
         x, y = unit[known], estimates[known]
+        left: FloatArray
+        right: FloatArray
         if len(x) < FEWEST_OBSERVED:
-            smooth, to_smooth = np.full(len(unit), y.mean()), np.full((len(unit), len(x)), 1 / len(x))
+            smooth, left, right = np.full(len(unit), y.mean()), np.ones((len(unit), 1)), np.ones((len(x), 1)) / len(x)
         else:
             # mgcv's stopping rule depends on the scale of y.
             spread, rank = float(y.std()) or 1.0, smoothing_rank(len(x))
@@ -154,11 +157,15 @@ def smooth_coefficients(
             smooth = y.mean() + spread * smooth
             notes += [f"In smoothing the coefficients, {message}." for message in messages]
             left, right = ThinPlate(x, rank).smoother(standard)
-            to_smooth = carry(x, left, unit) @ right.T
-        pulls = local.influence[:, np.flatnonzero(fitted)[known], term] @ to_smooth.T
+            left = carry(x, left, unit)
         smooths.append(smooth)
-        covariances.append(pulls.T @ pulls * subjects / max(subjects - terms, 1))
-    return np.column_stack(smooths), np.array(covariances), list(dict.fromkeys(notes))
+        shapes.append(left)
+        pulls.append(local.influence[:, np.flatnonzero(fitted)[known], term] @ right)
+    # Each subject pulls on a smoother's few coordinates, so the root needs no more columns than those have.
+    together = compressed(np.hstack(pulls).T) * np.sqrt(subjects / max(subjects - terms, 1))
+    each = np.split(together, np.cumsum([left.shape[1] for left in shapes])[:-1])
+    root = np.stack([left @ own for left, own in zip(shapes, each, strict=True)], axis=1)
+    return np.column_stack(smooths), root, list(dict.fromkeys(notes))
 
 
 def _usable_visits(missing: BoolArray, subject: IntArray) -> tuple[BoolArray, list[str]]:

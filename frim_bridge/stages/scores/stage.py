@@ -9,7 +9,7 @@ import numpy as np
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.families import Family
-from frim_bridge.model.population import Population
+from frim_bridge.model.population import Population, Spread
 from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerms
 from frim_bridge.stages.decompose.result import Decomposition
@@ -62,8 +62,8 @@ def outcome_unit(curves: Curves, family: Family, offset: FloatArray | None = Non
     return float(np.sqrt(sum(np.nansum((piece - mean) ** 2) for piece in pieces) / count))
 
 
-def paper_population(decomposition: Decomposition, terms: RandomTerms) -> tuple[Population, FloatArray]:
-    """The splines through the estimates at the bin centres, and each fixed term's (splines, splines) covariance."""
+def paper_population(decomposition: Decomposition, terms: RandomTerms) -> Population:
+    """The splines through the estimates at the bin centres."""
     found, basis = decomposition, Basis(decomposition.centers)
     to_splines = basis.interpolate(np.eye(len(found.centers)))
     if terms.are_the_papers:
@@ -72,7 +72,9 @@ def paper_population(decomposition: Decomposition, terms: RandomTerms) -> tuple[
         counts = [len(found.subject_variances), len(found.visit_variances)]
     else:
         functions, variances, counts = found.term_functions, found.term_variances, found.term_sizes.tolist()
-    population = Population(
-        basis, to_splines @ found.coefficients, to_splines @ functions, variances, terms.sized(counts)
-    )
-    return population, to_splines @ found.coefficient_covariance @ to_splines.T
+    return Population(basis, to_splines @ found.coefficients, to_splines @ functions, variances, terms.sized(counts))
+
+
+def paper_spread(basis: Basis, root: FloatArray) -> Spread:
+    """That of `paper_population`'s coefficients, from the `root` at the bin centres."""
+    return Spread((np.ascontiguousarray(basis.interpolate(root.reshape(len(root), -1))).reshape(-1, *root.shape[1:]),))

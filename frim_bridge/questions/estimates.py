@@ -1,0 +1,87 @@
+"""Curves that are functions of the coefficients, with their joint error.
+
+A function that is not linear is taken as linear about the estimate, as emmeans does (the delta method).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.choices import JointBand
+from frim_bridge.errors import require_choice, require_probability
+from frim_bridge.model.population import Spread
+from frim_bridge.posterior.coefficients import SIMULATED_CURVES, degrees_of, sd_and_reach
+from frim_bridge.posterior.record import Record
+from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.stages.decompose.stage import smooth_coefficients
+from frim_bridge.stages.local.bins import Binning
+from frim_bridge.stages.local.stage import fit_local
+from frim_bridge.stages.scores.stage import paper_spread
+
+#: The coefficients have at most about a hundred degrees of freedom, so this many points show a curve's extremes.
+JUDGED_POINTS = 300
+FEWER = "Choose fewer levels, or fewer points `at`."
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """mean: (curves, points). errors: the (curves, points, rank) root of each part of a `Spread`, with `degrees`."""
+
+    mean: FloatArray
+    errors: tuple[FloatArray, ...]
+    degrees: FloatArray
+
+    @property
+    def variance(self) -> FloatArray:
+        return np.asarray(sum(np.sum(root**2, axis=2) for root in self.errors))
+
+    def plus(self, other: "Estimates") -> "Estimates":
+        """The sum of two whose errors are independent, and have the same parts."""
+        errors = tuple(np.dstack(pair) for pair in zip(self.errors, other.errors, strict=True))
+        return Estimates(self.mean + other.mean, errors, np.minimum(self.degrees, other.degrees))
+
+    def sd_and_reach(self, prob: float, band: JointBand, seed: int) -> tuple[FloatArray, FloatArray]:
+        """Each is (curves, points). The reach is the band's half-width."""
+        require_probability("prob", prob)
+        require_choice("band", band, JointBand)
+        (curves, points), judged = self.mean.shape, slice(None, None, -(-self.mean.shape[1] // JUDGED_POINTS))
+        if band != "familywise":
+            each = [[root[curve] for root in self.errors] for curve in range(curves)]
+            sd, reach = np.swapaxes([sd_and_reach(own, self.degrees, prob, band, seed, judged) for own in each], 0, 1)
+            return sd, reach
+        size = 8.0 * SIMULATED_CURVES * self.mean[:, judged].size * (3 + len(self.errors))
+        require_memory(size, f"A band over {curves:,} curves", FEWER)
+        together = [root.reshape(curves * points, -1) for root in self.errors]
+        sd, reach = sd_and_reach(together, self.degrees, prob, "simultaneous", seed, judged)
+        return sd.reshape(curves, points), reach.reshape(curves, points)
+
+
+def combinations(record: Record, weights: FloatArray, points: FloatArray) -> Estimates:
+    """The coefficient functions times `weights`, which are (curves, 1 or points, terms)."""
+    population = record.model.population
+    spread, splines = joint_spread(record), population.basis.rows(points)
+    size = 16.0 * len(points) * (len(weights) + len(record.terms)) * sum(root.shape[2] for root in spread.roots)
+    require_memory(size, f"Holding the errors of {len(weights):,} curves", FEWER)
+    at_points = [(splines @ root.reshape(len(root), -1)).reshape(-1, *root.shape[1:]) for root in spread.roots]
+    errors = tuple((weights.swapaxes(0, 1) @ root).swapaxes(0, 1) for root in at_points)
+    mean = np.sum(weights * (splines @ population.coefficients), axis=2)
+    return Estimates(mean, errors, degrees_of(replace(record, coefficient_spread=spread)))
+
+
+def joint_spread(record: Record) -> Spread:
+    """The fit's own, unless it was stored without the covariances between its terms.
+
+    Those are then in the population's draws. The paper's method has none, so its bins are fitted again.
+    """
+    if record.coefficient_spread.is_joint:
+        return record.coefficient_spread
+    if record.population_draws is not None:
+        draws = record.population_draws.coefficients
+        return Spread(((draws - draws.mean(axis=0)).transpose(1, 2, 0) / np.sqrt(len(draws) - 1),))
+    model, centers = record.model.take(record.trained), record.model.population.basis.breaks
+    bins = Binning(record.bin_width, centers, record.period)
+    local = fit_local(model.curves, model.design, model.family, bins, "native")
+    unit = (centers - centers[0]) / np.ptp(centers)
+    root = smooth_coefficients(local, np.ones(len(centers), dtype=bool), unit, "native")[1]
+    return paper_spread(model.population.basis, root)

@@ -1,0 +1,86 @@
+"""The mean of a summary in the populations from which groups of subjects came.
+
+The curves' posterior says what these subjects did, and nothing about others. So to each draw Student's argument is
+added: the chance error of a group's mean is a random combination of its subjects' departures from that mean. A subject
+has one multiplier in all its groups, which makes comparisons within subjects paired. For curves that are known exactly
+this is the t interval of the subjects' means, with Welch's degrees of freedom between groups of different subjects.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from frim_bridge.arrays import BoolArray, FloatArray
+
+
+@dataclass(eq=False)
+class GroupSums:
+    """Sums over a group's subjects of their (n, draws) `values`, of their (draws,) `multipliers`, and of the products.
+
+    `squares` is the sum of the values' squares, averaged over n. Values are relative to the first one, the `origin`.
+    """
+
+    origin: FloatArray
+    values: FloatArray
+    squares: FloatArray
+    multipliers: FloatArray
+    products: FloatArray
+    count: int = 1
+
+    @classmethod
+    def of(cls, values: FloatArray, multipliers: FloatArray) -> "GroupSums":
+        return cls(values, np.zeros_like(values), np.zeros_like(multipliers), multipliers, np.zeros_like(values))
+
+    def add(self, other: "GroupSums") -> None:
+        shift = other.origin - self.origin
+        self.squares = self.squares + other.squares + np.mean(shift * (2 * other.values + other.count * shift), axis=0)
+        self.values = self.values + other.values + other.count * shift
+        self.products = self.products + other.products + other.multipliers * shift
+        self.multipliers, self.count = self.multipliers + other.multipliers, self.count + other.count
+
+    @property
+    def mean(self) -> FloatArray:
+        return self.origin + self.values / self.count
+
+    @property
+    def error(self) -> FloatArray:
+        """Normal, with the estimated covariance of the mean."""
+        departures = self.products - self.multipliers * self.values / self.count
+        return np.asarray(departures / np.sqrt(self.count * (self.count - 1)))
+
+    @property
+    def variance(self) -> float:
+        """That of `error`."""
+        scatter = self.squares - np.mean(self.values**2, axis=0) / self.count
+        return max(float(scatter.mean()) / (self.count * (self.count - 1)), 1e-100)
+
+
+def combination(
+    groups: list[GroupSums],
+    members: BoolArray,
+    weights: FloatArray,
+    finish: Callable[[FloatArray], FloatArray],
+    rng: np.random.Generator,
+) -> tuple[float, FloatArray]:
+    """The estimate and the draws of the groups' summaries times `weights`. `members` is (groups, subjects).
+
+    `finish` takes a group's (n, draws) mean to its summary.
+    """
+    used = [(weights[number], groups[number]) for number in np.flatnonzero(weights)]
+    degrees = np.array([group.count - 1 for _, group in used])
+    if members[weights != 0].sum(axis=0).max() > 1:
+        freedom = float(degrees.min())
+    else:
+        variances = np.array([weight**2 * group.variance for weight, group in used])
+        freedom = float(1 / np.sum((variances / variances.sum()) ** 2 / degrees))
+    count = len(groups[0].multipliers)
+    # Evenly spaced quantiles leave less Monte Carlo error in the tails than random ones.
+    scale = np.sqrt(freedom / chdtri(freedom, (rng.permutation(count) + 0.5) / count))
+    estimate = sum(weight * finish(group.mean).mean() for weight, group in used)
+    # Each error goes in with either sign, so that an interval is not off centre by chance.
+    signs = [
+        sum(weight * finish(group.mean + sign * scale * group.error) for weight, group in used) for sign in (-1, 1)
+    ]
+    return float(estimate), np.concatenate(signs)

@@ -1,0 +1,45 @@
+"""What it means for each term of the formula to have no effect.
+
+A term that is also part of an interaction is averaged over the other covariates in it, at the reference grid. These are
+type III hypotheses, as in emmeans's `joint_tests`, and do not depend on how factors are coded.
+"""
+
+import numpy as np
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.posterior.record import Record
+from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
+
+#: At most this many of the data's combinations of a term's covariates show how its columns enter an interaction.
+MOST_ROWS = 2000
+
+
+def hypotheses(record: Record) -> dict[str, FloatArray]:
+    """By the term's name, the (its columns, terms) combinations of the coefficients that are then 0."""
+    grid, found = ReferenceGrid(record), {}
+    columns = dict(grid.spec.term_indices)
+    variables = {term: set(map(str, grid.spec.term_variables[term])) & set(grid.levels) for term in columns}
+    for term, own in variables.items():
+        if not own or not columns[term]:
+            continue
+        weights = np.eye(len(record.terms))[columns[term]]
+        if above := [column for other in columns if variables[other] > own for column in columns[other]]:
+            below = [column for other in columns if variables[other] <= own for column in columns[other]]
+            rows = _averaged_rows(grid, sorted(own))
+            sizes = np.linalg.norm(rows[:, below], axis=0)
+            shares = np.linalg.lstsq(rows[:, below] / sizes, rows[:, above])[0] / sizes[:, None]
+            weights[:, above] = shares[[below.index(column) for column in columns[term]]]
+        found[":".join(record.formula.restore(factor.expr) for factor in term.factors)] = weights
+    return found
+
+
+def _averaged_rows(grid: ReferenceGrid, names: list[str]) -> FloatArray:
+    """The design at the data's values of the covariates `names`, averaged over the others."""
+    keys = grid.known[names].drop_duplicates().sort_values(names)
+    keys = keys.iloc[:: -(-len(keys) // MOST_ROWS)]
+    partners = {str(name) for own in grid.spec.term_variables.values() if set(names) <= set(own) for name in own}
+    # A covariate that shares no term with these may as well stand at one value.
+    others = crossed(
+        {name: own if name in partners else own[:1] for name, own in grid.levels.items() if name not in names}
+    )
+    return grid.averaged(keys, others, np.ones((len(keys), len(others))))

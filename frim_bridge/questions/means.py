@@ -1,0 +1,137 @@
+"""Marginal mean curves, and contrasts between them.
+
+As in emmeans, the other factors are averaged over on the link scale, and the random effects are 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.choices import Averaging, ContrastScale, JointBand, MeanScale
+from frim_bridge.errors import DataError, require_choice
+from frim_bridge.model.residuals import NOISE
+from frim_bridge.posterior.bands import Bands
+from frim_bridge.posterior.record import Record, by_part
+from frim_bridge.questions.comparisons import CONTRAST, Comparisons
+from frim_bridge.questions.estimates import Estimates, combinations
+from frim_bridge.questions.reference_grid import Cells, Given, ReferenceGrid
+from frim_bridge.questions.stretches import NULL
+from frim_bridge.questions.two_parts import sum_of_parts
+
+#: The step on the link scale of the differences that give a mean's derivatives.
+STEP = 1e-4
+TABLE_COLUMNS = ("s", "mean", "sd", "lower", "upper", CONTRAST, "part")
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """The cells of the `factors` within those `by`, and their bands. at: as for `Request`."""
+
+    factors: Sequence[str]
+    by: Sequence[str]
+    given: Given | None
+    average: Averaging
+    prob: float
+    band: JointBand
+    at: tuple[FloatArray, FloatArray]
+
+
+def marginal_means(record: Record, asked: Asked, scale: MeanScale) -> pd.DataFrame:
+    require_choice("scale", scale, MeanScale)
+    if record.parts and scale == "link":
+        return by_part(record, lambda part: marginal_means(part, asked, scale))
+    means = _Means(record, asked)
+    if record.parts:
+        return _exponentiated(means.bands(means.of_responses(np.eye(len(means.keys)), logs=True), means.keys))
+    link = means.bands(means.of_links(np.eye(len(means.keys))), means.keys)
+    if scale == "link":
+        return link.to_frame()
+    mean, lower, upper = map(record.model.family.response, (link.mean, link.lower, link.upper))
+    return replace(link, mean=mean, sd=link.sd * means.slope(0), lower=lower, upper=upper).to_frame()
+
+
+def contrasts(record: Record, asked: Asked, comparisons: Comparisons, scale: ContrastScale) -> pd.DataFrame:
+    require_choice("scale", scale, ContrastScale)
+    if record.parts and scale == "link":
+        return by_part(record, lambda part: contrasts(part, asked, comparisons, scale))
+    means = _Means(record, asked)
+    keys, weights = comparisons.of(means.keys, len(asked.factors), "/" if scale == "ratio" else "-")
+    if scale != "ratio":
+        found = means.of_links(weights) if scale == "link" else means.of_responses(weights)
+        return means.bands(found, keys).to_frame()
+    if not record.parts and record.model.family.link.is_identity and not _is_a_log(record):
+        raise DataError('scale="ratio" needs a log or a logit link, or a response such as log(y). Use differences.')
+    table = _exponentiated(
+        means.bands(means.of_responses(weights, True) if record.parts else means.of_links(weights), keys)
+    )
+    table.attrs[NULL] = 1.0
+    return table
+
+
+def _is_a_log(record: Record) -> bool:
+    return record.response.removeprefix("np.").startswith("log(") and "," not in record.response
+
+
+def _exponentiated(logs: Bands) -> pd.DataFrame:
+    mean = np.exp(logs.mean)
+    return replace(logs, mean=mean, sd=mean * logs.sd, lower=np.exp(logs.lower), upper=np.exp(logs.upper)).to_frame()
+
+
+class _Means:
+    """The cells' linear predictors `etas`: (cells, points) for the model, or for each part of a whole hurdle model."""
+
+    def __init__(self, record: Record, asked: Asked) -> None:
+        self.record, self.asked, self.points = record, asked, asked.at[1]
+        grid = ReferenceGrid(record, asked.given)
+        names = [*asked.factors, *asked.by]
+        self.cells: Cells = grid.cells(grid.identifiers(names) if names else [], asked.average)
+        self.keys, self.records = self.cells.keys, list(record.parts.values()) or [record]
+        if taken := [name for name in self.keys if name in TABLE_COLUMNS]:
+            raise DataError(f"The table has a column {taken[0]!r} of its own. Rename that covariate, and refit.")
+        self.etas = []
+        for own in self.records:
+            population, offset = own.model.population, 0 if own.part == "presence" else grid.offset
+            self.etas.append(
+                self.cells.rows @ population.basis.evaluate(population.coefficients, self.points).T + offset
+            )
+
+    def _response(self, etas: Sequence[FloatArray]) -> FloatArray:
+        if self.record.hurdle is None or not self.record.parts:
+            return self.record.model.family.response(etas[0])
+        amount = self.records[1]
+        noise = np.asarray(np.exp(2 * amount.scales.noise).mean())
+        if amount.model.remainder is not None:
+            noise = noise * amount.model.remainder.process.variances_at(self.points)[:, NOISE]
+        return replace(self.record.hurdle.family, amount=amount.model.family).moments(etas[0], etas[1], noise)[0]
+
+    def slope(self, part: int) -> FloatArray:
+        """That of the response in one part's linear predictor."""
+        if not self.record.parts and self.record.model.family.link.is_identity:
+            return np.ones_like(self.etas[0])
+        low, high = (
+            self._response([eta + step * (own == part) for own, eta in enumerate(self.etas)]) for step in (-STEP, STEP)
+        )
+        return (high - low) / (2 * STEP)
+
+    def of_links(self, weights: FloatArray) -> Estimates:
+        """The cells' linear predictors times the (curves, cells) `weights`."""
+        found = combinations(self.record, (weights @ self.cells.rows)[:, None], self.points)
+        return replace(found, mean=weights @ self.etas[0])
+
+    def of_responses(self, weights: FloatArray, logs: bool = False) -> Estimates:
+        """The same for their means, or for the `logs` of those."""
+        means = self._response(self.etas)
+        slopes = [self.slope(part) / (means if logs else 1) for part in range(len(self.etas))]
+        gradients = [np.einsum("kc,cs,ct->kst", weights, slope, self.cells.rows, optimize=True) for slope in slopes]
+        if self.record.hurdle and self.record.parts:
+            found = sum_of_parts(self.record.hurdle, gradients, self.points)
+        else:
+            found = combinations(self.record, gradients[0], self.points)
+        return replace(found, mean=weights @ (np.log(means) if logs else means))
+
+    def bands(self, found: Estimates, keys: pd.DataFrame) -> Bands:
+        sd, reach = found.sd_and_reach(self.asked.prob, self.asked.band, self.record.seed)
+        return Bands(keys, self.asked.at[0], found.mean, sd, found.mean - reach, found.mean + reach)

@@ -1,0 +1,48 @@
+"""Where a band excludes a value."""
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.errors import DataError, require_number
+
+#: The key in a table's `attrs` of the value that means no difference, if that is not 0.
+NULL = "null"
+BAND_COLUMNS = ("s", "mean", "sd", "lower", "upper")
+
+
+def stretches(bands: pd.DataFrame, value: float | None = None) -> pd.DataFrame:
+    """The stretches of the domain in which a band excludes a value.
+
+    Only a simultaneous or familywise band supports a claim such as "the groups differ from 14:00 to 18:00". A pointwise
+    one excludes 0 somewhere by chance alone much more often than its probability suggests.
+
+    Parameters
+    ----------
+    bands : DataFrame
+        A table with the columns s, lower and upper, as from `Fit.contrasts` or `Fit.fixed_effects`.
+    value : float, optional
+        By default 0, or 1 for the ratios that `Fit.contrasts` has just returned.
+
+    Returns
+    -------
+    DataFrame
+        The columns that name each curve; start and end, which are points of the table; direction, "above" or "below".
+
+    Examples
+    --------
+    >>> fb.stretches(fit.contrasts("group", band="familywise"))  # doctest: +SKIP
+    """
+    if not isinstance(bands, pd.DataFrame) or not {"s", "lower", "upper"} <= set(bands.columns):
+        raise DataError("stretches needs a table of bands, with the columns s, lower and upper.")
+    value = bands.attrs.get(NULL, 0.0) if value is None else value
+    require_number("value", value)
+    keys = [name for name in bands.columns if name not in BAND_COLUMNS]
+    curve = bands.groupby(keys, sort=False, dropna=False, observed=True).ngroup() if keys else np.zeros(len(bands))
+    order = np.lexsort((bands["s"], curve))
+    table, curve = bands.iloc[order], np.asarray(curve)[order]
+    side = np.where(table["lower"] > value, 1, np.where(table["upper"] < value, -1, 0))
+    changes = np.r_[True, (np.diff(side) != 0) | (np.diff(curve) != 0), True][: len(side) + 1]
+    first, last = np.flatnonzero(changes[:-1] & (side != 0)), np.flatnonzero(changes[1:] & (side != 0))
+    s = table["s"].to_numpy()
+    found = table[keys].iloc[first].reset_index(drop=True)
+    return found.assign(start=s[first], end=s[last], direction=np.where(side[first] > 0, "above", "below"))

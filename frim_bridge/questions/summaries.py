@@ -1,0 +1,205 @@
+"""One number for each visit's curve, such as its peak, and the averages of those numbers, with intervals.
+
+Each curve is drawn, summarised and forgotten, so memory does not grow with the number of subjects.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.choices import Pooling, Scale
+from frim_bridge.data.columns import find_column, has_column, to_covariate
+from frim_bridge.data.curves import Curves
+from frim_bridge.data.visits import split_labels
+from frim_bridge.errors import DataError, require_choice, require_count, require_probability
+from frim_bridge.model.terms import VISIT
+from frim_bridge.posterior.draws import Drawn, draws_stream, map_draws
+from frim_bridge.posterior.record import Record, by_part
+from frim_bridge.posterior.request import PREDICTOR, Request
+from frim_bridge.questions.comparisons import Comparisons
+from frim_bridge.questions.groups import GroupSums, combination
+from frim_bridge.questions.statistics import Measure
+from frim_bridge.questions.visit_averages import VisitAverages
+from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.runtimes.numerics import require_finite
+from frim_bridge.runtimes.parallel import worker_count
+
+COLUMNS = ["mean", "sd", "lower", "upper"]
+FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Summarising:
+    """What is asked. by: ["visit"], or the covariates whose combinations are averaged in, with or without "subject"."""
+
+    measure: Measure
+    by: Sequence[str]
+    scale: Scale
+    pool: Pooling
+    comparisons: Comparisons | None
+    prob: float
+    draws: int
+    seed: int | None
+
+    def __post_init__(self) -> None:
+        require_choice("scale", self.scale, Scale)
+        require_choice("pool", self.pool, Pooling)
+        require_probability("prob", self.prob)
+        require_count("draws", self.draws, max(FEWEST_DRAWS, int(np.ceil(2 / (1 - self.prob) - 1 - 1e-9))))
+        if "visit" in self.by and set(self.by) - {"visit", "subject"}:
+            raise DataError(f'by={list(self.by)} has "visit", which leaves nothing to average. Give "visit" alone.')
+        if self.comparisons is not None and (not self.by or not self.is_of_groups):
+            raise DataError('Differences are between groups. Name a covariate, as in by="group".')
+
+    @property
+    def is_of_groups(self) -> bool:
+        return not {"visit", "subject"} & set(self.by)
+
+    @property
+    def pools_curves(self) -> bool:
+        return self.pool == "curves" and "visit" not in self.by
+
+
+def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: int) -> pd.DataFrame:
+    if record.parts and asked.scale == "link":
+        return by_part(record, lambda part: summaries(part, asked, subjects, n_jobs))
+    curves = record.curves
+    if asked.pools_curves and asked.scale == "observation" and not curves.regular:
+        raise DataError('Visits with their own locations have no average of observations. Use scale="response".')
+    keys, cell = _cells(curves, asked, subjects)
+    request = Request(PREDICTOR, asked.scale, at=None if curves.regular else record.points(_dense_grid(record)))
+    grid = curves.locations if request.at is None else request.at[0]
+    size = 8.0 * asked.draws * len(grid) * asked.pools_curves * (len(keys) if asked.is_of_groups else 1)
+    require_memory(size * (4 + 12 * worker_count(n_jobs)), "Averaging these curves", "Use fewer groups or draws.")
+    source = VisitAverages(
+        asked.measure,
+        asked.scale == "observation",
+        asked.pools_curves,
+        grid,
+        curves.subject_labels,
+        curves.starts,
+        cell,
+        curves.values,
+    )
+    if not asked.is_of_groups:
+        work = partial(_intervals_of_block, source, asked.prob)
+        found = np.vstack(list(map_draws(work, record, request, subjects, asked.draws, asked.seed, n_jobs)))
+        require_finite(found)
+        return keys.join(pd.DataFrame(found[np.argsort(found[:, 0]), 1:], columns=COLUMNS))
+    members = np.zeros((len(keys), curves.n_subjects), dtype=bool)
+    members[cell[cell >= 0], curves.subject[cell >= 0]] = True
+    _require_two_subjects(keys, members.sum(axis=1))
+    labels, weights = (keys, np.eye(len(keys))) if asked.comparisons is None else asked.comparisons.of(keys, 1)
+    rng, sums = draws_stream(record, asked.seed).spawn(1)[0], dict[int, GroupSums]()
+    work_on_groups = partial(_sums_of_block, source, int(rng.integers(2**62)))
+    for part in map_draws(work_on_groups, record, request, subjects, asked.draws, asked.seed, n_jobs):
+        _merge(sums, part)
+    groups, finish = [sums[number] for number in range(len(keys))], partial(_finish, record, asked, grid)
+    rows = [combination(groups, members, own, finish, rng) for own in weights]
+    found = np.array([[estimate, *_interval(draws, asked.prob)[1:]] for estimate, draws in rows])
+    require_finite(found)
+    return labels.join(pd.DataFrame(found, columns=COLUMNS))
+
+
+def _cells(curves: Curves, asked: Summarising, subjects: IntArray) -> tuple[pd.DataFrame, IntArray]:
+    """The labels of the table's rows, and the row into which each visit goes: -1 for those of other subjects."""
+    chosen, cell = np.isin(curves.subject, subjects), np.full(curves.n_visits, -1)
+    if "visit" in asked.by:
+        cell[chosen] = np.arange(chosen.sum())
+        return VISIT.keys(curves)[chosen].reset_index(drop=True), cell
+    table = pd.DataFrame(index=range(curves.n_visits))
+    if "subject" in asked.by:
+        table["subject"] = curves.subject
+    for column in (_covariate(curves, name) for name in asked.by if name != "subject"):
+        if column.name in (*COLUMNS, "contrast", "part", *table):
+            raise DataError(f"The table has a column {column.name!r} already. Name each covariate once, or rename it.")
+        table[column.name] = column
+    if not table.shape[1]:
+        return table.iloc[:1], np.where(chosen, 0, -1)
+    # As in emmeans, the first covariate changes fastest. A subject's rows stay together.
+    order = list(table.columns[:: -1 if asked.is_of_groups else 1])
+    cell[chosen] = table[chosen].groupby(order, observed=True, dropna=False).ngroup()
+    first = np.flatnonzero(chosen)[np.unique(cell[chosen], return_index=True)[1]]
+    if "subject" in table:
+        table["subject"] = curves.keys()["subject"]
+    return table.iloc[first].reset_index(drop=True), cell
+
+
+def _covariate(curves: Curves, name: str) -> pd.Series:
+    """One that the formula has, or a column of the visits' labels."""
+    if has_column(curves.courses, name):
+        raise DataError(f"{name!r} varies along the curve, so it puts no visit into a group. Use fit.contrasts.")
+    labels = split_labels(curves.visit_labels, curves.names.visit)
+    if not has_column([*curves.covariates, *labels], name):
+        known = list(dict.fromkeys(["visit", "subject", *curves.covariates, *labels]))
+        raise DataError(
+            f"by={name!r} is not known. Choose from {known}. "
+            "A group must be in the formula, or the curves are pulled towards a common mean."
+        )
+    table = curves.covariates if has_column(curves.covariates, name) else labels
+    return to_covariate(table[find_column(table, name, "group")])
+
+
+def _require_two_subjects(keys: pd.DataFrame, counts: IntArray) -> None:
+    if counts.min() < 2:
+        raise DataError(
+            f"The group {keys.iloc[int(counts.argmin())].to_dict()} has one subject, which gives no interval. "
+            'Use fewer groups; or add "subject" to `by`, for each subject\'s own average.'
+        )
+
+
+def _dense_grid(record: Record) -> FloatArray:
+    """For visits with their own locations: the fit's grid, or even points as many as a usual visit has."""
+    usual = int(np.median(np.sum(~np.isnan(record.curves.locations), axis=1)))
+    keep = record.has_shared_grid or usual <= len(record.grid)
+    return record.grid if keep else np.linspace(record.grid[0], record.grid[-1], usual)
+
+
+def _interval(draws: FloatArray, prob: float) -> list[float]:
+    """The `COLUMNS`. With Weibull's rule a further draw falls between the limits with `prob`."""
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], method="weibull")
+    return [
+        float(np.clip(draws.mean(), draws.min(), draws.max())),
+        float(np.std(draws - draws[0], ddof=1)),
+        lower,
+        upper,
+    ]
+
+
+def _intervals_of_block(source: VisitAverages, prob: float, drawn: Drawn) -> FloatArray:
+    """A row for each cell: its number, and the `COLUMNS`."""
+    measure, rows = source.measure.at(source.grid), []
+    for _, cell, average in source.of(drawn):
+        rows.append([cell, *_interval(measure.of(average) if source.pools_curves else average[0], prob)])
+    return np.array(rows)
+
+
+def _sums_of_block(source: VisitAverages, seed: int, drawn: Drawn) -> dict[int, GroupSums]:
+    sums: dict[int, GroupSums] = {}
+    for subject, cell, average in source.of(drawn):
+        multipliers = np.random.default_rng([seed, subject]).standard_normal(average.shape[1:])
+        _merge(sums, {cell: GroupSums.of(average, multipliers)})
+    return sums
+
+
+def _merge(sums: dict[int, GroupSums], more: dict[int, GroupSums]) -> None:
+    for cell, own in more.items():
+        if cell in sums:
+            sums[cell].add(own)
+        else:
+            sums[cell] = own
+
+
+def _finish(record: Record, asked: Summarising, grid: FloatArray, average: FloatArray) -> FloatArray:
+    """A group's summary, held to what is possible, from its average of summaries or of curves."""
+    family, least, most = record.model.family, -np.inf, np.inf
+    if asked.scale != "link" and (record.parts or not family.link.is_identity):
+        least, most = 0, 1 if family.takes_trials and not record.parts and asked.scale == "response" else np.inf
+    if asked.pools_curves:
+        return asked.measure.at(grid).of(np.clip(average, least, most))
+    limits = grid[[0, -1]] if asked.measure.statistic == "peak_location" else asked.measure.limits(least, most)
+    return np.asarray(np.clip(average[0], *limits))

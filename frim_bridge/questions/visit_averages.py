@@ -1,0 +1,68 @@
+"""From a block's drawn curves to each subject's average of their summaries, or of the curves themselves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.posterior.draws import Drawn
+from frim_bridge.questions.statistics import Measure, MeasureAt
+
+#: Where visits have their own locations, a gap lies between two observations so many usual steps apart.
+GAP_STEPS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class VisitAverages:
+    """The draws are at the points `grid`. With `observed` they are used only in the gaps of the data.
+
+    The last four fields are about all the fit's subjects or visits. A visit's `cell` is its row in the table.
+    """
+
+    measure: Measure
+    observed: bool
+    pools_curves: bool
+    grid: FloatArray
+    subject_labels: pd.Index
+    starts: IntArray
+    cell: IntArray
+    values: FloatArray
+
+    def of(self, drawn: Drawn) -> Iterator[tuple[int, int, FloatArray]]:
+        """Each subject with each of its cells, and the (1 or points, draws) average of its visits there."""
+        curves, on_grid = drawn.model.curves, self.measure.at(self.grid)
+        rows = drawn.rows_among(self.subject_labels, self.starts)
+        subjects = np.searchsorted(self.starts, rows, side="right") - 1
+        remaining, totals = (
+            pd.Series(self.cell[rows]).groupby([curves.subject, self.cell[rows]]),
+            dict[int, FloatArray](),
+        )
+        sizes, later = remaining.transform("size").to_numpy(), remaining.cumcount(ascending=False).to_numpy()
+        for number, _, draws in drawn.curves:
+            cell, measure = int(self.cell[rows[number]]), on_grid
+            if self.observed:
+                measure, draws = self._completed(on_grid, draws, curves.locations_of(np.array([number])), rows[number])
+            own = draws[measure.used] if self.pools_curves else measure.of(draws[measure.used])[None]
+            totals[cell] = totals.get(cell, 0) + own.astype(float)
+            if not later[number]:
+                yield int(subjects[number]), cell, totals.pop(cell) / sizes[number]
+
+    def _completed(
+        self, on_grid: MeasureAt, draws: FloatArray, own: FloatArray, row: int
+    ) -> tuple[MeasureAt, FloatArray]:
+        """One visit's observations, with the drawn ones in its gaps."""
+        y = self.values[row]
+        seen = ~np.isnan(y)
+        if own.ndim == 1:
+            return on_grid, np.where(seen[:, None], y[:, None], draws)
+        s, y = own[0][seen], y[seen]
+        step = max(float(np.median(np.diff(s))) if len(s) > 1 else 0, float(np.median(np.diff(self.grid))))
+        edges = np.r_[-np.inf, s, np.inf]
+        after = np.searchsorted(edges, self.grid)
+        in_gap = np.minimum(edges[after] - self.grid, self.grid - edges[after - 1]) > step / 2
+        in_gap &= edges[after] - edges[after - 1] > GAP_STEPS * step
+        order = np.argsort(np.r_[s, self.grid[in_gap]])
+        values = np.vstack([np.broadcast_to(y[:, None], (len(y), draws.shape[1])), draws[in_gap]])
+        return self.measure.at(np.r_[s, self.grid[in_gap]][order]), values[order]
