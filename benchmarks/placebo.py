@@ -1,4 +1,4 @@
-"""How often a simultaneous band finds an effect that is not there, on real curves; and how often it finds one that is.
+"""How often a simultaneous band or a test finds an effect that is not there, on real curves; and one that is.
 
     python -m benchmarks.placebo FOLDER [PLACEBO ...] [--tries N] [--power N]
 
@@ -82,7 +82,7 @@ def try_placebo(folder: Path, name: str, labels: tuple[int, ...]) -> Found:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fb.FrimWarning)
         fit = fb.frim(placebo.formula, curves, bins=bins, engine="native", sampling=sampling, seed=1, n_jobs=1)
-    return {"reach": reach(fit, "placebo")}
+    return {"reach": reach(fit, "placebo"), "p": fit.tests().set_index("term")["p_value"]["placebo"]}
 
 
 def try_effect(design: Design, seed: int) -> Found:
@@ -90,18 +90,21 @@ def try_effect(design: Design, seed: int) -> Found:
     means = simulated.data.groupby(["x", "id", "time"])["y"].mean()
     differences = (means[1] - means[0]).groupby("time")
     t = differences.mean() / differences.sem()
-    return {"band": reach(fit_mixed(design, simulated, seed), "x"), "t test": float(t.abs().max())}
+    fit = fit_mixed(design, simulated, seed)
+    test = -np.log(fit.tests().set_index("term")["p_value"]["x"])
+    return {"band": reach(fit, "x"), "test": float(test), "t test": float(t.abs().max())}
 
 
 def placebo_rates(folder: Path, names: list[str], tries: int, journal: Path, code: str) -> pd.DataFrame:
-    """A row for each placebo, with the share of its tries in which the band excludes 0."""
+    """A row for each placebo, with the share of its tries in which the band excludes 0, or the test rejects."""
     rows = []
     for name in names:
         curves, labelling = load(folder, PLACEBOS[name].file), PLACEBOS[name].labelling
         tasks = [(folder, name, draw_labels(curves, labelling, seed)) for seed in range(tries)]
-        share = (journaled(try_placebo, tasks, journal, code)["reach"] > 1).mean()
-        rows.append([name, f"`{PLACEBOS[name].formula}`".replace("|", r"\|"), len(set(tasks)), f"{share:.3f}"])
-    return pd.DataFrame(rows, columns=["placebo", "formula", "distinct tries", "band excludes 0"])
+        found = journaled(try_placebo, tasks, journal, code)
+        shares = [f"{hits.mean():.3f}" for hits in (found["reach"] > 1, found["p"] < 0.05)]
+        rows.append([name, f"`{PLACEBOS[name].formula}`".replace("|", r"\|"), len(set(tasks)), *shares])
+    return pd.DataFrame(rows, columns=["placebo", "formula", "distinct tries", "band excludes 0", "p < 0.05"])
 
 
 def power(count: int, journal: Path, code: str) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotnine as p9
 
-from frim_bridge.arrays import IntArray
+from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.domain import MINUTES
@@ -25,6 +25,8 @@ PALETTE = (BLUE, "#d55e00", "#009e73", "#cc79a7", "#8c8c2b", "#555555")
 CLOCK_STEPS, MOST_BREAKS = (1, 5, 15, 30, 60, 120, 180, 360), 8
 #: A panel's name is broken into lines of at most so many characters.
 NAME_WIDTH = 38
+#: Observations so many usual steps apart are drawn with a gap between them.
+GAP_STEPS = 6
 WEEK = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
@@ -38,11 +40,12 @@ def as_panels(values: Iterable[object], order: Iterable[object]) -> "pd.Categori
 
 
 def panel_names(keys: pd.DataFrame, bare: Collection[str] = ()) -> "pd.Categorical[str]":
-    """Each label follows its column's name, unless that is `bare`."""
-    names = [
-        ", ".join(f"{role} " * (role not in bare) + printed_label(label) for role, label in zip(keys, row, strict=True))
-        for row in keys.itertuples(index=False)
-    ]
+    """Each label follows its column's name, unless that is `bare` or the label starts with it."""
+
+    def named(role: object, label: str) -> str:
+        return label if role in bare or label.lower().startswith(str(role).lower()) else f"{role} {label}"
+
+    names = [", ".join(map(named, keys, map(printed_label, row))) for row in keys.itertuples(index=False)]
     names = [textwrap.fill(name, NAME_WIDTH, break_on_hyphens=False) for name in names]
     return as_panels(names, names)
 
@@ -114,10 +117,18 @@ def observations(curves: Curves) -> pd.DataFrame:
     return pd.DataFrame({"row": np.nonzero(real)[0], "s": locations[real], "y": curves.values[real]})
 
 
-def gaps(curves: Curves) -> pd.DataFrame:
-    """The row, start and end of each run of missing values, reaching halfway to the observed neighbours."""
+def gaps(curves: Curves, grid: FloatArray) -> pd.DataFrame:
+    """The row, start and end of each run of missing values, reaching halfway to the observed neighbours.
+
+    A visit with its own locations also misses the points of the `grid` that are far from all of those.
+    """
     found = []
     for row, points in observations(curves).groupby("row"):
+        if not curves.regular:
+            edges = np.r_[-np.inf, points["s"], np.inf]
+            step = max(float(np.median(np.diff(own))) for own in (points["s"], grid) if len(own) > 1)
+            far = np.diff(edges)[np.searchsorted(edges, grid) - 1] > GAP_STEPS * step
+            points = pd.concat([points, pd.DataFrame({"s": grid[far & ~np.isin(grid, edges)]})]).sort_values("s")
         s = points["s"].to_numpy()
         edges = np.r_[s[0], (s[1:] + s[:-1]) / 2, s[-1]]
         runs = np.flatnonzero(np.diff(np.r_[0, points["y"].isna(), 0])).reshape(-1, 2)

@@ -56,7 +56,8 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
         raise DataError(f"by={by!r} is not a covariate of the fit. Choose from {list(record.curves.covariates)}.")
     codes, counts = record.find_subjects(subjects), np.diff(record.curves.starts)
     if subjects is None:
-        codes = codes[: EXAMPLE_GROUPS if by is None and counts[:EXAMPLE_GROUPS].max() > MOST_COLUMNS else 4]
+        codes = spread_out(codes, EXAMPLE_GROUPS)
+        codes = codes if by is None and counts[codes].max() > MOST_COLUMNS else spread_out(codes, 4)
     curves = record.curves.take(np.isin(record.curves.subject, codes))
     panels = pd.DataFrame({"subject": as_panels(curves.keys()["subject"], curves.subject_labels)})
     if by is not None or counts[codes].max() <= MOST_COLUMNS:
@@ -70,7 +71,7 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
         size = (max(1 + 1.5 * columns.nunique(), 7), 0.8 + 1.3 * len(codes))
     else:
         across, size = panels_size(len(codes))
-        facets = p9.facet_wrap("subject", ncol=across, labeller="label_both")
+        panels["subject"], facets = panel_names(curves.keys()[["subject"]]), p9.facet_wrap("subject", ncol=across)
     members = [np.asarray(rows) for rows in panels.groupby(list(panels), observed=True).indices.values()]
     shown, crowded = np.concatenate([spread_out(rows, MOST_LINES) for rows in members]), max(map(len, members)) > 3
     points = observations(curves).join(panels, on="row")
@@ -99,12 +100,14 @@ def _band_plot(
     if level.per_visit and visits is None and len(rows) > MOST_VISITS:
         rows, caption = spread_out(rows, MOST_VISITS), f"{MOST_VISITS} of {len(rows):,} visits. Name others in visits=."
     shown = curves.take(rows)
+    if level.per_visit and not curves.regular:
+        request = replace(request, at=record.points(record.dense_grid))
     table = pd.concat(piece.to_frame() for piece in bands(record, request, np.unique(curves.subject[rows]), 1))
     keys = level.keys(shown)[list(level.grouping)]
     names = panel_names(keys)
     table = table.merge(keys.assign(panel=names))
     plot = p9.ggplot(table, p9.aes("s"))
-    if level.per_visit and len(missing := gaps(record.given.curves.take(rows))):
+    if level.per_visit and len(missing := gaps(record.given.curves.take(rows), record.grid)):
         missing["panel"] = names.take(missing["row"].to_numpy())
         mapping = p9.aes(xmin="start", xmax="end", ymin=-np.inf, ymax=np.inf)
         plot += p9.geom_rect(mapping, missing, fill=GAP, alpha=0.5, inherit_aes=False)
@@ -195,11 +198,14 @@ def plot_coefficients(record: Record, prob: float = 0.95, band: Band = "pointwis
         local.assign(term=as_panels(local["term"], record.terms)),
     )
     columns, size = panels_size(len(record.terms))
-    found = stretches(table[(table["term"] != INTERCEPT) & (band == "simultaneous")])
+    effects = table[table["term"] != INTERCEPT]
+    found = stretches(effects if band == "simultaneous" else effects[:0])
     return (
         p9.ggplot(table, p9.aes("s"))
         + marks(record, found)
-        + p9.geom_hline(yintercept=0, linetype="dotted")
+        + p9.geom_hline(
+            p9.aes(yintercept="zero"), effects[["term"]].drop_duplicates().assign(zero=0), linetype="dotted"
+        )
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BAND, alpha=0.8)
         + p9.geom_point(p9.aes("center", "estimate"), local, size=0.2, alpha=0.5)
         + p9.geom_line(p9.aes(y="mean"), color=BLUE, size=0.7)
@@ -214,7 +220,7 @@ def plot_eigenfunctions(record: Record, components: int = 4) -> p9.ggplot:
     terms = record.model.population.random_terms
     leading = np.concatenate([np.arange(term.size) < components for term in terms])
     table = tables.eigenfunctions(record, None)[leading[terms.component].repeat(len(record.grid))]
-    names = [f"{row.level} {row.component} ({row.share:.0%})" for row in table.itertuples()]
+    names = [f"{row.level} PC{row.component} ({row.share:.0%})" for row in table.itertuples()]
     columns, sloped = min(components, max(terms.counts), 5), "term" in table
     table["line"] = as_panels(lines := table["term" if sloped else "level"], lines)
     return (

@@ -40,7 +40,7 @@ def effects(record: Record) -> pd.DataFrame:
     day = record.domain.day_length
 
     def place(s: float) -> str:
-        return f"{s:.4g}" if day is None else clock_text(s * MINUTES / day)
+        return f"{s:.4g}" if day is None else "24:00" if s == day else clock_text(s * MINUTES / day)
 
     bands, rows = tables.fixed_effects(record, 0.95, "simultaneous", None), []
     for term, band in bands[bands["term"] != INTERCEPT].groupby("term", sort=False):
@@ -68,7 +68,7 @@ def convergence(record: Record) -> pd.DataFrame:
         [
             KINDS[str(kind)],
             len(own),
-            f"{own['r_hat'].max():.3f}",
+            f"{own['r_hat'].max():.3f}, of {own.sort_values('r_hat', na_position='first')['parameter'].iloc[-1]}",
             f"{own['ess_bulk'].min():,.0f}",
             f"{own['ess_bulk'].median():,.0f}",
         ]

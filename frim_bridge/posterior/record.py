@@ -168,6 +168,13 @@ class Record:
         curves = self.model.curves
         return curves.regular or bool(np.isin(self.grid, curves.locations[np.argmax(self.trained)]).all())
 
+    @property
+    def dense_grid(self) -> FloatArray:
+        """For visits with their own locations: the fit's `grid`, or even points as many as a usual visit has."""
+        usual = int(np.median(np.sum(~np.isnan(np.atleast_2d(self.curves.locations)), axis=1)))
+        keep = self.has_shared_grid or usual <= len(self.grid)
+        return self.grid if keep else np.linspace(self.grid[0], self.grid[-1], usual)
+
     def points(self, at: ArrayLike | None, what: str = "`at`") -> tuple[FloatArray, FloatArray]:
         """The user's `at` as numbers, and where the functions are evaluated for them."""
         if at is None:

@@ -46,7 +46,7 @@ class Comparisons:
         levels, strata = labels.unique(), keys.groupby(by, sort=False, observed=True).ngroup() if by else 0 * keys.index
         if len(levels) < 2:
             raise DataError(f'{factor!r} is held at one value. Name some to compare: given={{"{factor}": [...]}}.')
-        names, weights = self._weights(levels, factor, sign)
+        names, weights = self._weights(levels, _names(keys.iloc[:, :compared].drop_duplicates()), factor, sign)
         tables, matrices = [], []
         for stratum in range(int(np.max(strata)) + 1):
             cells = np.flatnonzero(np.asarray(strata) == stratum)
@@ -58,11 +58,11 @@ class Comparisons:
             tables.append(pd.DataFrame({CONTRAST: names}).merge(keys[by].iloc[cells[:1]], how="cross"))
         return pd.concat(tables, ignore_index=True), np.vstack(matrices)
 
-    def _weights(self, levels: pd.Index, factor: str, sign: str) -> tuple[list[str], FloatArray]:
+    def _weights(self, levels: pd.Index, names: list[str], factor: str, sign: str) -> tuple[list[str], FloatArray]:
         if self.weights is not None:
             named = _named(self.weights)
             return list(named), np.array([_in_order(own, levels, factor) for own in named.values()])
-        each, names = np.eye(len(levels)), [printed_label(level) for level in levels]
+        each = np.eye(len(levels))
         if self.method == "eff":
             return [f"{name} effect" for name in names], each - 1 / len(levels)
         pairs = list(combinations(range(len(levels)), 2))
@@ -81,6 +81,15 @@ def _labels(keys: pd.DataFrame) -> pd.Index:
     """A level of several factors has their labels side by side."""
     labels = [row[0] if len(row) == 1 else " ".join(map(printed_label, row)) for row in keys.itertuples(index=False)]
     return pd.Index(labels, tupleize_cols=False)
+
+
+def _names(levels: pd.DataFrame) -> list[str]:
+    """As they are printed. Numbers follow their covariate's name, as in age60."""
+    text = levels.astype(object).map(printed_label)
+    for name in text:
+        if pd.to_numeric(text[name], errors="coerce").notna().all():
+            text[name] = str(name) + text[name]
+    return [" ".join(row) for row in text.itertuples(index=False)]
 
 
 def _named(weights: Weights) -> dict[str, OneContrast]:

@@ -71,7 +71,7 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
     if asked.pools_curves and asked.scale == "observation" and not curves.regular:
         raise DataError('Visits with their own locations have no average of observations. Use scale="response".')
     keys, cell = _cells(curves, asked, subjects)
-    request = Request(PREDICTOR, asked.scale, at=None if curves.regular else record.points(_dense_grid(record)))
+    request = Request(PREDICTOR, asked.scale, at=None if curves.regular else record.points(record.dense_grid))
     grid = curves.locations if request.at is None else request.at[0]
     size = 8.0 * asked.draws * len(grid) * asked.pools_curves * (len(keys) if asked.is_of_groups else 1)
     require_memory(size * (4 + 12 * worker_count(n_jobs)), "Averaging these curves", "Use fewer groups or draws.")
@@ -100,7 +100,7 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
         _merge(sums, part)
     groups, finish = [sums[number] for number in range(len(keys))], partial(_finish, record, asked, grid)
     rows = [combination(groups, members, own, finish, rng) for own in weights]
-    found = np.array([[estimate, *_interval(draws, asked.prob)[1:]] for estimate, draws in rows])
+    found = np.array([_interval(draws, asked.prob, estimate) for estimate, draws in rows])
     require_finite(found)
     return labels.join(pd.DataFrame(found, columns=COLUMNS))
 
@@ -152,22 +152,14 @@ def _require_two_subjects(keys: pd.DataFrame, counts: IntArray) -> None:
         )
 
 
-def _dense_grid(record: Record) -> FloatArray:
-    """For visits with their own locations: the fit's grid, or even points as many as a usual visit has."""
-    usual = int(np.median(np.sum(~np.isnan(record.curves.locations), axis=1)))
-    keep = record.has_shared_grid or usual <= len(record.grid)
-    return record.grid if keep else np.linspace(record.grid[0], record.grid[-1], usual)
+def _interval(draws: FloatArray, prob: float, mean: float | None = None) -> list[float]:
+    """The `COLUMNS`. With Weibull's rule a further draw falls between the limits with `prob`.
 
-
-def _interval(draws: FloatArray, prob: float) -> list[float]:
-    """The `COLUMNS`. With Weibull's rule a further draw falls between the limits with `prob`."""
+    A few far draws can carry the mean beyond a limit, as for a time that is nearly sure to be 0. The limit follows.
+    """
+    mean = float(np.clip(draws.mean(), draws.min(), draws.max())) if mean is None else mean
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], method="weibull")
-    return [
-        float(np.clip(draws.mean(), draws.min(), draws.max())),
-        float(np.std(draws - draws[0], ddof=1)),
-        lower,
-        upper,
-    ]
+    return [mean, float(np.std(draws - draws[0], ddof=1)), min(lower, mean), max(upper, mean)]
 
 
 def _intervals_of_block(source: VisitAverages, prob: float, drawn: Drawn) -> FloatArray:
