@@ -70,7 +70,7 @@ class World:
         family = distribution(self.family)
         if isinstance(family, Hurdle):
             return family.sample(etas[0], etas[1], np.ones(1), rng)
-        return family.sample(etas[0], NOISE_SD**2 if family.has_noise else 1.0, rng)
+        return family.sample(etas[0], NOISE_SD if family.has_noise else 1.0, rng)
 
     def summary(self, statistic: str, curves: FloatArray) -> FloatArray:
         if statistic.startswith("peak"):

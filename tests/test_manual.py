@@ -60,12 +60,20 @@ def write_made_up_trials(folder):
         trials.to_csv(folder / f"photometry_{name}.csv.gz")
 
 
-@pytest.mark.parametrize("name", ["quickstart", "photometry", "nhanes", "refund_parity", "simulation_study"])
+def write_made_up_readings(folder):
+    data = fb.simulate(5, 3, 48, case=2, missing=0.2, seed=1).data.dropna()
+    stamps = pd.Timestamp("2024-03-01") + pd.to_timedelta(data["visit"] + 0.99 * data["time"], "D").dt.round("s")
+    readings = pd.DataFrame({"id": data["id"], "time": stamps, "gl": (150 + 20 * data["y"]).round()})
+    readings.to_csv(folder / "glucose_5_people.csv.gz", index=False)
+
+
+MADE_UP = {"nhanes": write_made_up_week, "photometry": write_made_up_trials, "glucose": write_made_up_readings}
+
+
+@pytest.mark.parametrize("name", ["quickstart", *MADE_UP, "refund_parity", "simulation_study"])
 def test_vignette(tmp_path, name):
-    if name == "nhanes":
-        write_made_up_week(tmp_path)
-    if name == "photometry":
-        write_made_up_trials(tmp_path)
+    if name in MADE_UP:
+        MADE_UP[name](tmp_path)
     environment = os.environ | {"FRIM_VIGNETTE_SIZE": "small", "FRIM_VIGNETTE_OUT": str(tmp_path)}
     subprocess.run([sys.executable, ROOT / "vignettes/render.py", name, tmp_path], env=environment, check=True)
     figures = [

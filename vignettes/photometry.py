@@ -33,6 +33,16 @@ print(fit.summary())
 show(fit.plot("random_effects", level="subject", term="cs"), "photometry-slopes")
 
 # %% [markdown]
+# The test of the cue, where the two cues' curves differ, and the peak of each one's mean curve:
+
+# %%
+show(fit.tests())
+show(fb.stretches(fit.contrasts("cs", band="simultaneous")))
+peak = {"statistic": "peak", "by": "cs", "pool": "curves", "draws": 100 if SMALL else 1000}
+show(fit.summaries(**peak))
+show(fit.summaries(contrast="pairwise", **peak))
+
+# %% [markdown]
 # ## Beside fastFMM
 #
 # The simultaneous bands of both. fastFMM's have normal quantiles, and ours allow for there being only seven mice.

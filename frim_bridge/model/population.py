@@ -201,6 +201,8 @@ class PopulationDraws:
     chains: how many, of equal length, lie end to end.
     unresolved: the part of the `loadings` that the estimate's eigenfunctions cannot represent. None where the data are
         taken to show them all.
+    scatter: (draws, components, components), the covariance that the groups' drawn scores have within each term. It is
+        below 1 where few groups leave the `loadings` room to be large. Format version 1 has none.
     """
 
     coefficients: FloatArray
@@ -208,11 +210,12 @@ class PopulationDraws:
     noise_sd: FloatArray
     chains: int = 1
     unresolved: FloatArray | None = None
+    scatter: FloatArray | None = None
 
     def thinned(self, most: int) -> "PopulationDraws":
         """At most so many draws, spread evenly."""
         return self.take(np.unique(np.linspace(0, len(self.noise_sd) - 1, most).round().astype(int)))
 
     def take(self, kept: IntArray) -> "PopulationDraws":
-        unresolved = None if self.unresolved is None else self.unresolved[kept]
-        return PopulationDraws(self.coefficients[kept], self.loadings[kept], self.noise_sd[kept], 1, unresolved)
+        optional = (None if own is None else own[kept] for own in (self.unresolved, self.scatter))
+        return PopulationDraws(self.coefficients[kept], self.loadings[kept], self.noise_sd[kept], 1, *optional)

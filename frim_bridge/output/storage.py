@@ -105,6 +105,8 @@ def _variables(record: Record) -> Variables:
         variables["population_noise_sd"] = ("population_draw", draws.noise_sd)
         if draws.unresolved is not None:
             variables["population_unresolved"] = ("population_draw spline column", draws.unresolved)
+        if draws.scatter is not None:
+            variables["population_scatter"] = ("population_draw component other_component", draws.scatter)
     if record.model.remainder is not None:
         variables |= remainder_variables(record.model.remainder)
     return variables
@@ -218,6 +220,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
             arrays["population_noise_sd"],
             text.get("population_chains", 1),
             arrays.get("population_unresolved"),
+            arrays.get("population_scatter"),
         )
     return Record(
         formula=_read_formula(options["formula"], names, text.get("python_operators", version == 1)),

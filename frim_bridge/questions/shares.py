@@ -2,22 +2,29 @@
 
 Variances are on the link scale. A slope's is averaged over the data's values of its covariate (Johnson 2014), and the
 visit's includes the remainder.
+
+The loadings' own posterior overstates a variance by about the number of components over that of the groups. So each
+draw takes the variance that the groups' drawn curves have, and divides it by the error of a sample of so many groups.
 """
+
+import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.errors import DataError, require_probability
-from frim_bridge.model.population import Model
+from frim_bridge.errors import DataError, FrimWarning, require_probability
+from frim_bridge.model.population import Model, symmetric_root
 from frim_bridge.model.residuals import NOISE, PARTS
-from frim_bridge.model.terms import VISIT
+from frim_bridge.model.terms import VISIT, RandomTerm
 from frim_bridge.posterior.record import Record
 from frim_bridge.questions.window import Window
 
-#: The paper's method has a draw of the variances for each of the scores'. So many of them are used.
-MOST_DRAWS = 1000
+DRAWS = 1000
 NOISE_LEVEL = "noise"
+#: With so many subjects the loadings overstate little.
+MANY_SUBJECTS = 300
 
 
 def variance_shares(
@@ -27,14 +34,19 @@ def variance_shares(
     require_probability("prob", prob)
     if with_noise and not record.model.family.has_noise:
         raise DataError(f"The {record.family_label} has no noise on the link scale. Leave out noise=True.")
+    if record.population_draws and record.population_draws.scatter is None and record.trained_subjects < MANY_SUBJECTS:
+        message = (
+            "This fit was stored by an earlier release, so the subject's share may be a little high. Fit it again."
+        )
+        warnings.warn(message, FrimWarning, stacklevel=5)
     variances = level_variances(record, None if at is None else at[1])
     return _shares(variances if with_noise else _of_curves(variances), prob, None if at is None else at[0])
 
 
 def level_sizes(record: Record) -> pd.DataFrame:
-    """The overall shares, beside the root of each level's mean variance as `sd`."""
+    """The overall shares, beside the root of each level's variance as `sd`."""
     variances = _of_curves(level_variances(record, None))
-    return _shares(variances, 0.95, None).assign(sd=[np.sqrt(own.mean()) for own in variances.values()])
+    return _shares(variances, 0.95, None).assign(sd=[np.sqrt(np.median(own)) for own in variances.values()])
 
 
 def _of_curves(variances: dict[str, FloatArray]) -> dict[str, FloatArray]:
@@ -52,38 +64,66 @@ def _shares(variances: dict[str, FloatArray], prob: float, s: FloatArray | None)
 
 def level_variances(record: Record, points: FloatArray | None) -> dict[str, FloatArray]:
     """(draws, points) for each level, and for any noise. Without `points`, one column has the mean over the domain."""
-    if points is None:
-        weights = Window.of(record, None).weights(record.grid)
-        return {
-            name: own @ weights[:, None] / weights.sum() for name, own in level_variances(record, record.grid).items()
-        }
+    weights = Window.of(record, None).weights(record.grid) if points is None else None
+    points, rng = record.grid if points is None else points, np.random.default_rng(record.seed)
+
+    def pooled(values: FloatArray) -> FloatArray:
+        return values if weights is None else values @ weights[:, None] / weights.sum()
+
     model = record.model if record.trained.all() else record.model.take(record.trained)
-    splines, (loadings, dispersion) = model.population.basis.rows(points), _draws(record)
-    found = {level.name: np.zeros((len(loadings), len(points))) for level in model.population.random_terms.levels}
+    splines, (loadings, scatter, dispersion) = model.population.basis.rows(points), _draws(record)
+    found: dict[str, FloatArray] = {}
     moments = _multiplier_moments(model, points)
     for term in model.population.random_terms:
-        for draw, own in enumerate(loadings):
-            functions = (splines @ own[:, term.columns]).reshape(len(points), -1, term.size)
-            found[term.level.name][draw] += np.sum(
-                functions @ functions.mT * moments[:, term.multipliers, term.multipliers], axis=(1, 2)
-            )
-    noise = np.ones(len(points))
+        products = splines, moments[:, term.multipliers, term.multipliers]
+        own = loadings[:, :, term.columns].reshape(*loadings.shape[:2], -1, term.size)
+        if scatter is None:
+            variance = pooled(_variance(own, *products))
+        else:
+            own = own @ symmetric_root(scatter[:, None, term.components, term.components])
+            sample = own @ _sample_roots(term.size, _degrees(model, term), len(own), rng)[:, None]
+            variance = pooled(_variance(own, *products)) ** 2 / np.maximum(pooled(_variance(sample, *products)), 1e-300)
+        found[term.level.name] = found.get(term.level.name, 0) + variance
+    noise = np.ones((1, len(points)))
     if model.remainder is not None:
-        sources = _mean_scales(model, len(loadings), record.seed)[:, None] * model.remainder.process.variances_at(
-            points
-        )
-        found[VISIT.name] += dispersion[:, None] * sources[:, :, PARTS].sum(axis=2)
+        sources = _mean_scales(model, len(loadings), rng)[:, None] * model.remainder.process.variances_at(points)
+        found[VISIT.name] += dispersion[:, None] * pooled(sources[:, :, PARTS].sum(axis=2))
         noise = sources[:, :, NOISE]
-    return found | ({NOISE_LEVEL: dispersion[:, None] * noise} if model.family.has_noise else {})
+    return found | ({NOISE_LEVEL: dispersion[:, None] * pooled(noise)} if model.family.has_noise else {})
 
 
-def _draws(record: Record) -> tuple[FloatArray, FloatArray]:
-    """The (draws, splines, columns) loadings, and the (draws,) dispersion. The paper's eigenfunctions are fixed."""
+def _variance(loadings: FloatArray, splines: csr_array, moments: FloatArray) -> FloatArray:
+    """(draws, points), from (draws, splines, effects, components) `loadings`."""
+    each = ((splines @ own.reshape(len(own), -1)).reshape(-1, *own.shape[1:]) for own in loadings)
+    return np.array([np.sum(functions @ functions.mT * moments, axis=(1, 2)) for functions in each])
+
+
+def _sample_roots(size: int, degrees: int, count: int, rng: np.random.Generator) -> FloatArray:
+    """Roots of `count` covariances, each from `degrees` standard normal vectors of this `size` (Bartlett)."""
+    rank = np.arange(min(size, degrees))
+    roots = np.tril(rng.standard_normal((count, size, len(rank))))
+    roots[:, rank, rank] = np.sqrt(rng.chisquare(degrees - rank, (count, len(rank))))
+    return np.asarray(roots / np.sqrt(degrees))
+
+
+def _degrees(model: Model, term: RandomTerm) -> int:
+    """The term's groups, less those of the level outside it, or less the covariates that are the subjects' own."""
+    levels, curves = list(model.population.random_terms.levels), model.curves
+    if place := levels.index(term.level):
+        return max(len(term.level.rows(curves)) - len(levels[place - 1].rows(curves)), 1)
+    design = model.design.matrix[:, model.design.term_channel == 0]
+    return max(curves.n_subjects - int(np.all(design == design[curves.starts[curves.subject]], axis=0).sum()), 1)
+
+
+def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray]:
+    """The (draws, splines, columns) loadings, any scatter, and the dispersion. The paper's eigenfunctions are fixed."""
     if (draws := record.population_draws) is not None:
-        return draws.loadings, draws.noise_sd**2
-    population, scales = record.model.population, record.scales[:: -(-len(record.scales) // MOST_DRAWS)]
+        # Each comes round several times, with other errors of sampling.
+        draws = draws.take(np.resize(np.arange(len(draws.noise_sd)), DRAWS))
+        return draws.loadings, draws.scatter, draws.noise_sd**2
+    population, scales = record.model.population, record.scales[:: -(-len(record.scales) // DRAWS)]
     sds = np.exp(scales.components)[:, None, population.random_terms.component]
-    return population.functions * sds, np.exp(2 * scales.noise)
+    return population.functions * sds, None, np.exp(2 * scales.noise)
 
 
 def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:
@@ -99,8 +139,8 @@ def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:
     return total / model.curves.n_visits
 
 
-def _mean_scales(model: Model, count: int, seed: int) -> FloatArray:
+def _mean_scales(model: Model, count: int, rng: np.random.Generator) -> FloatArray:
     """(count, sources): the mean of the visits' scales, in a Bayesian bootstrap of the subjects."""
     scales = np.exp(model.unrounded_log_scales + np.einsum("vjj->vj", model.scale_posterior.covariance) / 2)
     of_subjects = np.add.reduceat(scales, model.curves.starts[:-1]) / np.diff(model.curves.starts)[:, None]
-    return np.asarray(np.random.default_rng(seed).dirichlet(np.ones(len(of_subjects)), count) @ of_subjects)
+    return np.asarray(rng.dirichlet(np.ones(len(of_subjects)), count) @ of_subjects)

@@ -89,7 +89,8 @@ def _chance_above(factors: FloatArray, counts: FloatArray, limit: float) -> floa
 
     if factors.min() > -1e-12:
         return 1.0
-    t = brentq(slope, *((1 - 1e-9) / (2 * np.array([factors.min(), factors.max()]))), xtol=1e-300, maxiter=500)
+    low, high = (1 - 1e-9) / (2 * np.array([factors.min(), factors.max()]))
+    t = brentq(slope, low, high, xtol=1e-300, maxiter=500)
     ratios = factors / (1 - 2 * t * factors)
     w = np.sign(t) * np.sqrt(max(2 * t * limit + counts @ np.log1p(-2 * t * factors), 0))
     variance = 2 * counts @ ratios**2

@@ -26,7 +26,7 @@ def test_autocorrelation_and_overdispersion_are_noticed():
     data, rng = small_table(subjects=30, points=100), np.random.default_rng(0)
     with pytest.warns(fb.FrimWarning, match="autocorrelated.*more components"):
         quick(data.assign(y=data["y"].rolling(4, min_periods=1).mean()), components=(4, 4)).summary()
-    with pytest.warns(fb.FrimWarning, match="overdispersed.*log1p"):
+    with pytest.warns(fb.FrimWarning, match="overdispersed: its residual.*negbinomial"):
         quick(data.assign(y=rng.negative_binomial(1, 0.2, len(data))), family="poisson").summary()
 
 
@@ -66,7 +66,8 @@ def test_the_report_is_self_contained_and_escapes_text(tmp_path):
     data.loc[:23, "y"] = np.nan
     page = quick(data, f"y ~ `{script}`").report(tmp_path / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
+    assert re.findall(r'(?:src|href)="(.{7})', page) == ["#checks"] + ["data:im"] * 7
+    assert page.index("Tests and coefficients") < page.index("<h2>Curves") < page.index(">Checks<")
     assert "1 visits have no data" in page and "data_hash" in page
 
 

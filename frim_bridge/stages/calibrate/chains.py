@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.evidence import DenseEvidence, Evidence
@@ -12,7 +13,7 @@ from frim_bridge.model.population import PopulationDraws
 from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
 from frim_bridge.stages.calibrate.factor_chain import sweep
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState
-from frim_bridge.stages.calibrate.few_groups import terms_with_few_groups
+from frim_bridge.stages.calibrate.few_groups import exact_covariates, terms_with_few_groups
 from frim_bridge.stages.calibrate.trades import Trades
 
 #: The chains share their warm-up. Each then takes this many iterations to get away from the others.
@@ -31,13 +32,21 @@ def run_chain(
 ) -> Run:
     """Advance `state` by `skip` iterations, and then by `draws` that are kept."""
     kept, trades, few = [], Trades.of(model), terms_with_few_groups(model)
+    explained = [np.linalg.qr(exact_covariates(shift))[0] for shift in trades.shifts]
     for _ in range(skip + draws):
         checkpoint()
         sweep(model, trades, evidence, state, rng)
-        scores = [model.own_scores(state.scores, term) for term in few]
-        kept.append((state.coefficients, state.loadings, state.noise_sd, *scores))
-    coefficients, loadings, noise_sd, *scores = map(np.array, zip(*kept[skip:], strict=True))
-    return Run(PopulationDraws(coefficients, loadings, noise_sd), scores)
+        scores = [model.own_scores(state.scores, term) for term in model.terms]
+        scatter = block_diag(*map(_scatter, scores, explained))
+        kept.append((state.coefficients, state.loadings, state.noise_sd, scatter, *scores[: len(few)]))
+    coefficients, loadings, noise_sd, scatter, *scores = map(np.array, zip(*kept[skip:], strict=True))
+    return Run(PopulationDraws(coefficients, loadings, noise_sd, scatter=scatter), scores)
+
+
+def _scatter(scores: FloatArray, explained: FloatArray) -> FloatArray:
+    """Their covariance beyond the orthonormal columns `explained`. If those leave nothing, that of the prior."""
+    degrees, residuals = len(scores) - explained.shape[1], scores - explained @ (explained.T @ scores)
+    return residuals.T @ residuals / degrees if degrees > 0 else np.eye(scores.shape[1])
 
 
 def run_chains(
@@ -53,9 +62,9 @@ def run_chains(
         evidence.modes  # noqa: B018  Computed once here, and not by each chain.
     n_jobs = unless_small(n_jobs, max(state.scores.size, evidence.gram.size / 20))
     runs = parallel_map(partial(_branch, model, evidence, state, draws), generators, n_jobs, "Calibrating")
-    parts = [(own.coefficients, own.loadings, own.noise_sd, *scores) for own, scores in runs]
-    coefficients, loadings, noise_sd, *scores = map(np.concatenate, zip(*parts, strict=True))
-    return Run(PopulationDraws(coefficients, loadings, noise_sd, len(runs)), scores)
+    parts = [(own.coefficients, own.loadings, own.noise_sd, own.scatter, *scores) for own, scores in runs]
+    coefficients, loadings, noise_sd, scatter, *scores = map(np.concatenate, zip(*parts, strict=True))
+    return Run(PopulationDraws(coefficients, loadings, noise_sd, len(runs), scatter=scatter), scores)
 
 
 def _branch(model: FactorModel, evidence: Evidence, state: FactorState, draws: int, rng: np.random.Generator) -> Run:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.population import symmetric_root
+from frim_bridge.model.population import PopulationDraws, symmetric_root
 from frim_bridge.model.terms import RandomTerm
 from frim_bridge.stages.calibrate.factor_model import FactorModel
 from frim_bridge.stages.calibrate.few_groups import exact_covariates, terms_with_few_groups
@@ -26,17 +26,20 @@ class Separated:
     """`loadings` and `scores` give the same curves as before. Times `rescaling`, the loadings are the population's.
 
     loadings: (draws, splines, columns). scores: (draws, groups, components) for each of `terms_with_few_groups`.
-    rescaling: (draws, columns, columns).
+    rescaling: (draws, columns, columns). scatter: as in `PopulationDraws`, for those rescaled loadings.
     """
 
     loadings: FloatArray
     scores: list[FloatArray]
     rescaling: FloatArray
+    scatter: FloatArray
 
 
-def separate_levels(model: FactorModel, loadings: FloatArray, scores: list[FloatArray]) -> Separated:
+def separate_levels(model: FactorModel, draws: PopulationDraws, scores: list[FloatArray]) -> Separated:
     """From the innermost level above the visit outwards."""
-    own, loadings = dict(zip(terms_with_few_groups(model), scores, strict=True)), loadings.copy()
+    assert draws.scatter is not None
+    loadings, scatter = draws.loadings.copy(), draws.scatter.copy()
+    own = dict(zip(terms_with_few_groups(model), scores, strict=True))
     trades, rescaling = Trades.of(model), np.tile(np.eye(loadings.shape[2]), (len(loadings), 1, 1))
     for shift in reversed(trades.shifts[: len(own)]):
         inner, covariates = shift.term, exact_covariates(shift)
@@ -61,7 +64,8 @@ def separate_levels(model: FactorModel, loadings: FloatArray, scores: list[Float
         root = symmetric_root(residuals.mT @ residuals / degrees[:, None, None])
         for columns in map(inner.columns_of, range(len(inner.effects))):
             rescaling[:, columns, columns] = root
-    return Separated(loadings, list(own.values()), rescaling)
+        scatter[:, inner.components, inner.components] = np.eye(inner.size)
+    return Separated(loadings, list(own.values()), rescaling, scatter)
 
 
 def _outer_scores(model: FactorModel, shear: Shear, scores: dict[RandomTerm, FloatArray]) -> FloatArray:

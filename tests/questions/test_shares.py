@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+import frim_bridge as fb
+from benchmarks.answers import REMAINDER_SD, SUBJECT_SD, VISIT_SD, World, fit_world, holds
+from tests.support import example, mixed_example
+
+
+def test_the_intraclass_correlation_is_covered():
+    truth = SUBJECT_SD**2 / (SUBJECT_SD**2 + VISIT_SD**2 + REMAINDER_SD**2)
+    fits = [fit_world(World("gaussian", rough=False), 40, seed)[0] for seed in range(4)]
+    along = [holds(fit.variance_shares().query("level == 'subject'"), truth) for fit in fits]
+    assert np.mean(along) > 0.85
+    assert np.mean([fit.variance_shares(overall=True)["mean"][0] for fit in fits]) == pytest.approx(truth, abs=0.06)
+
+
+@pytest.mark.parametrize("method", ["paper", "calibrated"])
+def test_shares_add_up_and_noise_lowers_them(method):
+    fit = example("gaussian", method)[1]
+    table, noisy = fit.variance_shares(), fit.variance_shares(noise=True)
+    assert list(table) == ["level", "s", "mean", "lower", "upper"]
+    assert list(noisy["level"].unique()) == ["subject", "visit", "noise"]
+    for own in (table, noisy):
+        np.testing.assert_allclose(own.groupby("s")["mean"].sum(), 1)
+    assert (noisy["mean"][: len(table)] < table["mean"]).all()
+
+
+def test_slopes_and_sessions_count_as_much_as_they_move_the_curves():
+    simulated, fit = mixed_example("session slopes")
+    true = {key: np.mean(curves**2) for key, curves in simulated.effects.items()}
+    table = fit.variance_shares(overall=True).set_index("level")
+    assert list(table.index) == ["subject", "session", "visit"]
+    assert table["mean"]["visit"] == pytest.approx(true["visit", "Intercept"] / true["total", "Intercept"], abs=0.08)
+
+
+def test_wrong_questions():
+    with pytest.raises(fb.DataError, match="no noise"):
+        example("binomial")[1].variance_shares(noise=True)
+    with pytest.raises(fb.DataError, match="whole domain"):
+        example()[1].variance_shares(at=[0.5], overall=True)

@@ -1,0 +1,85 @@
+# %% [markdown]
+# # Glucose: from a monitor's file to time in range
+#
+# `glucose.py` takes a folder with `glucose_5_people.csv.gz`: five people with type 2 diabetes, from the Johns Hopkins
+# University School of Medicine by way of the R package iglu. Each row has a person, a timestamp and a reading in mg/dL.
+
+# %%
+from pathlib import Path
+
+import pandas as pd
+import plotnine as p9
+from display import SMALL, argument, show
+
+import frim_bridge as fb
+
+path = Path(argument("FRIM_GLUCOSE", ".")) / "glucose_5_people.csv.gz"
+show(pd.read_csv(path).head(3))
+
+# %% [markdown]
+# ## Days as curves
+#
+# The reader cuts the timestamps into days, and the domain is the minute of the day. No reading is moved to a grid.
+
+# %%
+days = fb.read_curves(path, "gl")
+fit = fb.frim("gl ~ 1", days, engine="native", seed=1, sampling=fb.Sampling(draws=100 if SMALL else 2000))
+print(fit.summary())
+
+# %% [markdown]
+# Where the monitor was off, a day's band opens out towards what that person's days are like.
+
+# %%
+first = days.subject_labels[0]
+limits = p9.geom_hline(yintercept=[70, 180], linetype="dashed")
+show(fit.plot("predictions", subjects=first, scale="observation") + limits, "glucose-days")
+
+# %% [markdown]
+# ## Time in range
+#
+# The range is 70 to 180 mg/dL, and times are in minutes. `scale="observation"` counts the readings themselves and
+# draws only what is missing, so a complete day has no doubt. The default would count the curve without the noise.
+
+# %%
+in_range = {"statistic": "time_between", "threshold": (70, 180), "scale": "observation"}
+show(fit.plot("summaries", subjects=first, **in_range), "glucose-in-range")
+
+# %% [markdown]
+# Each person's average day, as a percentage. The usual figure is the share of the readings that are in range, which
+# leaves out the hours without any.
+
+# %%
+people = fit.summaries(by="subject", **in_range).set_index("subject") / 14.4
+readings = days.to_frame().dropna()
+show(people.assign(usual=100 * readings["gl"].between(70, 180).groupby(readings["id"]).mean()))
+
+# %% [markdown]
+# Those intervals are about the recorded days. That of the population also allows for having met just five people.
+
+# %%
+show(fit.summaries(by=None, **in_range) / 14.4)
+
+# %% [markdown]
+# [Coverage](../docs/coverage.md#time-above-a-threshold) has how such intervals hold when real stretches are hidden.
+#
+# ## Nights and peaks
+#
+# A window takes times of day. The peak of a person's average day is lower than the average of the days' peaks.
+
+# %%
+asked = {
+    "mean from 00:00 to 06:00": {"statistic": "mean", "window": ("00:00", "06:00")},
+    "mean of the days' peaks": {"statistic": "peak"},
+    "peak of the mean day": {"statistic": "peak", "pool": "curves"},
+}
+tables = {name: fit.summaries(by="subject", **own).set_index("subject") for name, own in asked.items()}
+show(pd.concat(tables, names=["summary"]))
+
+# %% [markdown]
+# ## How alike are a person's days?
+#
+# The subject's share of the variance is the intraclass correlation. Five people say little about it.
+
+# %%
+show(fit.variance_shares(overall=True))
+show(fit.plot("variance_shares"), "glucose-shares")
