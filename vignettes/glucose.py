@@ -7,6 +7,7 @@
 # %%
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import plotnine as p9
 from display import SMALL, argument, show
@@ -23,7 +24,8 @@ show(pd.read_csv(path).head(3))
 
 # %%
 days = fb.read_curves(path, "gl")
-fit = fb.frim("gl ~ 1", days, engine="native", seed=1, sampling=fb.Sampling(draws=100 if SMALL else 2000))
+options = {"engine": "native", "seed": 1, "sampling": fb.Sampling(draws=100 if SMALL else 2000)}
+fit = fb.frim("gl ~ 1", days, **options)
 print(fit.summary())
 
 # %% [markdown]
@@ -62,6 +64,19 @@ show(fit.summaries(by=None, **in_range) / 14.4)
 # %% [markdown]
 # [Coverage](../docs/coverage.md#time-above-a-threshold) has how such intervals hold when real stretches are hidden.
 #
+# ## Lows need the log scale
+#
+# Glucose is skewed, and the bands above reach far too low in long gaps. So that fit invents time below 70, and takes it
+# from the time in range. A fit of the logs invents less. Its thresholds are logs too.
+
+# %%
+logs = fb.frim("log(gl) ~ 1", days, **options)
+low = {"statistic": "time_below", "by": "subject", "scale": "observation"}
+found = {"gl": fit.summaries(threshold=70, **low), "log(gl)": logs.summaries(threshold=np.log(70), **low)}
+shares = pd.DataFrame({name: table.set_index("subject")["mean"] / 14.4 for name, table in found.items()})
+show(shares.assign(usual=100 * (readings["gl"] < 70).groupby(readings["id"]).mean()))
+
+# %% [markdown]
 # ## Nights and peaks
 #
 # A window takes times of day. The peak of a person's average day is lower than the average of the days' peaks.

@@ -151,7 +151,8 @@ class QuestionMethods:
         Returns
         -------
         DataFrame
-            Columns: term, statistic, p_value. The statistic is the mean of the pointwise F, about 1 without an effect.
+            Columns: term, statistic, p_value. The statistic is a weighted mean of the pointwise F, about 1 without an
+            effect. The p-value joins its test with that of the largest F, and so finds brief effects too.
         """
         within = Window.of(self._record, window)
         with one_blas_thread():
@@ -187,7 +188,7 @@ class QuestionMethods:
             "visit"; "subject", for the average of a subject's recorded visits, which covariates beside it divide
             further; covariates alone, for the mean in each group's population; or None, for that of all.
         threshold : float or pair of float, optional
-            That of a time. The limits of "time_between" count as between.
+            That of a time, on the scale of the formula's left side. The limits of "time_between" count as between.
         scale : {"response", "observation", "link"}, default "response"
             Summarise the outcome's mean; the observations, with their gaps drawn; or the linear predictor.
         pool : {"summaries", "curves"}, default "summaries"

@@ -129,7 +129,9 @@ def plot_tests(record: Record, table: pd.DataFrame, given: Arguments) -> p9.ggpl
         p9.ggplot(along, p9.aes("s", "f"))
         + p9.geom_hline(yintercept=1, linetype="dotted")
         + p9.geom_point(color=BLUE, size=0.6)
-        + _faceted(record, along, "pointwise F", f"The statistic is their mean, about 1 without an effect.{more}")
+        + _faceted(
+            record, along, "pointwise F", f"About 1 without an effect. The test uses their mean and their peak.{more}"
+        )
         + p9.facet_wrap("panel", ncol=panels_size(along["panel"].nunique())[0], scales="free_y")
     )
 

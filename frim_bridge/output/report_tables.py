@@ -30,9 +30,10 @@ def scale_sentence(record: Record) -> str:
 
 
 def tests(record: Record) -> pd.DataFrame:
-    table = term_tests.tests(record, Window.of(record, None))
-    cells = {"statistic": table["statistic"].map("{:,.2f}".format), "p-value": table["p_value"].map(p_text)}
-    return table[["term"]].assign(**cells)
+    whole = Window.of(record, None)
+    table, largest = term_tests.tests(record, whole), term_tests.pointwise_f(record, whole).groupby("term")["f"].max()
+    rows = [[term, f"{f:,.2f}", f"{largest[term]:,.2f}", p_text(p)] for term, f, p in table.to_numpy()]
+    return pd.DataFrame(rows, columns=["term", "mean F", "largest F", "p-value"])
 
 
 def effects(record: Record) -> pd.DataFrame:

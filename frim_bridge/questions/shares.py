@@ -38,7 +38,7 @@ def variance_shares(
         message = (
             "This fit was stored by an earlier release, so the subject's share may be a little high. Fit it again."
         )
-        warnings.warn(message, FrimWarning, stacklevel=5)
+        warnings.warn(message, FrimWarning, stacklevel=2)
     variances = level_variances(record, None if at is None else at[1])
     return _shares(variances if with_noise else _of_curves(variances), prob, None if at is None else at[0])
 

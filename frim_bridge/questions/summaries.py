@@ -3,6 +3,7 @@
 Each curve is drawn, summarised and forgotten, so memory does not grow with the number of subjects.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,7 @@ from frim_bridge.choices import Pooling, Scale
 from frim_bridge.data.columns import find_column, has_column, to_covariate
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import split_labels
-from frim_bridge.errors import DataError, require_choice, require_count, require_probability
+from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_probability
 from frim_bridge.model.terms import VISIT
 from frim_bridge.posterior.draws import Drawn, draws_stream, map_draws
 from frim_bridge.posterior.record import Record, by_part
@@ -70,6 +71,7 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
     curves = record.curves
     if asked.pools_curves and asked.scale == "observation" and not curves.regular:
         raise DataError('Visits with their own locations have no average of observations. Use scale="response".')
+    _check_threshold(record, asked)
     keys, cell = _cells(curves, asked, subjects)
     request = Request(PREDICTOR, asked.scale, at=None if curves.regular else record.points(record.dense_grid))
     grid = curves.locations if request.at is None else request.at[0]
@@ -103,6 +105,18 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
     found = np.array([_interval(draws, asked.prob, estimate) for estimate, draws in rows])
     require_finite(found)
     return labels.join(pd.DataFrame(found, columns=COLUMNS))
+
+
+def _check_threshold(record: Record, asked: Summarising) -> None:
+    """One in the data's own units, given to a fit of their logs, would make every time 0 or the whole window."""
+    if asked.measure.threshold is None or asked.scale == "link" or record.response == record.formula.response_column:
+        return
+    low, high = np.nanmin(record.curves.values), np.nanmax(record.curves.values)
+    if np.min(asked.measure.threshold) > high or np.max(asked.measure.threshold) < low:
+        message = (
+            f"The threshold is taken as one of {record.response}, whose data run only from {low:.4g} to {high:.4g}."
+        )
+        warnings.warn(message, FrimWarning, stacklevel=4)
 
 
 def _cells(curves: Curves, asked: Summarising, subjects: IntArray) -> tuple[pd.DataFrame, IntArray]:

@@ -83,6 +83,12 @@ def test_a_day_has_24_hours_and_a_night_wraps_round():
     np.testing.assert_allclose(fit.summaries(window=("22:00", "06:00"), **always)["mean"], 480)
 
 
+def test_a_threshold_in_the_wrong_units_is_noticed():
+    fit = quick(small_table().assign(y=lambda t: 150 + 10 * t["y"]), "log(y) ~ 1")
+    with pytest.warns(fb.FrimWarning, match=r"one of log\(y\)"):
+        fit.summaries("time_above", threshold=180, draws=50)
+
+
 def test_visits_with_their_own_locations():
     fit = example("gaussian", "paper", True)[1]
     for scale in ("response", "observation"):
