@@ -34,6 +34,8 @@ from frim_bridge.stages.scores.problem import Sampling
 #: Stands for a share of variance in the estimates that are made before the MFPCA.
 LIKELY_COMPONENTS = 5
 SLOW_SECONDS = 600
+#: Counts that vary so many times more than their family allows get few components, if no remainder can take that up.
+WILD_DISPERSION, WILD_COMPONENTS = 10, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +199,14 @@ def make_plans(
     seed, plans = choose_seed(seed), []
     for part, own_curves, own_design, own in _parts(outcome, curves, design):
         neighbours = Neighbours.of(own_curves.values, own_design.known.offset, own_design.known.trials)
+        objections = tuple(own.objections(neighbours))
+        no_remainder = method == "paper" or residuals == "independent"
+        if no_remainder and isinstance(counts, float) and _are_wild(own.given(own_design.known.trials), neighbours):
+            counts = (WILD_COMPONENTS,) * len(design.random_terms)
+            objections += (
+                f"Without a remainder, ever more components would chase single counts. "
+                f"Each term keeps {WILD_COMPONENTS}, unless you give their numbers.",
+            )
         plan = Plan(
             formula=parsed,
             data=curves,
@@ -214,10 +224,14 @@ def make_plans(
             seed=seed,
             n_jobs=n_jobs,
             notes=notes,
-            objections=tuple(own.objections(neighbours)),
+            objections=objections,
         )
         plans.append(plan)
     return plans
+
+
+def _are_wild(family: Family, counts: Neighbours) -> bool:
+    return family.allows_quasi_likelihood and (counts.overdispersion() or 1) > WILD_DISPERSION
 
 
 def make_plan(formula: str, data: Table | Curves, **options: Any) -> Plan:

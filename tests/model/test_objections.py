@@ -94,5 +94,6 @@ def test_poisson_on_zeros_and_bursts_ends_with_finite_results_and_one_objection(
         warnings.simplefilter("always")
         fit = quick(data, family="poisson", components=0.99, **options)
     assert sum("neighbours vary" in str(found.message) for found in caught) == 1 and "neighbours vary" in fit.notes[0]
+    assert ("Each term keeps 3" in " ".join(fit.notes)) == (fit.provenance["options"]["residuals"] == "independent")
     for scale in ("link", "response", "observation"):
         assert_sound(fit.predict(scale))

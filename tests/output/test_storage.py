@@ -93,6 +93,14 @@ def test_a_stored_file_with_slopes_and_sessions_opens_whole():
     assert fit.update(trial).curves.n_visits == fit.curves.n_visits + 1
 
 
+def test_a_stored_hurdle_model_opens_whole():
+    fit, expected = fb.load(STORED / "version-2-hurdle.nc"), pd.read_csv(STORED / "version-2-hurdle.csv")
+    tables = [fit.fixed_effects(), fit.predict(subjects=1), fit.predict("response", subjects=1)]
+    np.testing.assert_allclose(pd.concat(tables)[BAND_COLUMNS], expected, rtol=1e-3, atol=1e-4)
+    day = fit.curves.to_frame().query("id == 1 and visit == 1").assign(visit=9)
+    assert fit.update(day).curves.n_visits == fit.curves.n_visits + 1
+
+
 def test_files_that_cannot_be_opened(tmp_path):
     path = example()[1].save(tmp_path / "fit.nc")
     content = path.read_bytes()
