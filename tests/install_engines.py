@@ -6,10 +6,11 @@ Whatever stays missing makes its tests skip with the reason.
 import os
 import shutil
 import subprocess
-import sys
-from importlib import invalidate_caches, util
+from functools import partial
+from importlib import util
 
-from frim_bridge.runtimes import r, stan
+from frim_bridge.errors import EngineError
+from frim_bridge.runtimes import packages, r, stan
 from frim_bridge.runtimes.engines import why_missing
 
 #: R with lme4 and mgcv, and what rpy2 is compiled against.
@@ -28,19 +29,11 @@ def run(*command):
     return subprocess.run(command, env=os.environ | {"DEBIAN_FRONTEND": "noninteractive"}).returncode == 0
 
 
-def pip(requirement):
-    print(f"Installing {requirement} with pip", flush=True)
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--quiet",
-        "--disable-pip-version-check",
-        "--no-compile",
-        requirement,
-    )
-    invalidate_caches()
+def attempt(install, *arguments):
+    try:
+        install(*arguments, partial(print, flush=True))
+    except EngineError as error:
+        print(error)
 
 
 def apt():
@@ -63,13 +56,13 @@ def main():
     if why_missing("lme4") or why_missing("mgcv"):
         apt()
         if r.find_rscript():
-            pip(r.rpy2_requirement())
+            attempt(packages.install_rpy2)
         r.forget_probes()
     for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", stan.CMDSTANPY)):
         if util.find_spec(module) is None:
-            pip(requirement)
+            attempt(packages.install, requirement)
     if stan.needs_older_cmdstanpy():
-        pip(stan.OLDER_CMDSTANPY)
+        attempt(packages.install, stan.OLDER_CMDSTANPY)
     for tool in ("lme4", "mgcv", "stanli", "refund", "cmdstan"):
         reason = why_missing(tool)
         print(f"{tool}: " + (f"its live tests will skip. {reason}" if reason else "ready"))

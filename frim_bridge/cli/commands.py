@@ -14,7 +14,7 @@ import frim_bridge as fb
 from frim_bridge.choices import Band, Method, Residuals, Rule, Scale
 from frim_bridge.cli import options as o
 from frim_bridge.cli import questions
-from frim_bridge.cli.console import interrupt_on_termination, running, say
+from frim_bridge.cli.console import interrupt_on_termination, running, say, system_errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -387,4 +387,5 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     interrupt_on_termination()
-    app(join_components(sys.argv[1:]), prog_name="frim")
+    with system_errors():
+        app(join_components(sys.argv[1:]), prog_name="frim")

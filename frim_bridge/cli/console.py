@@ -1,6 +1,7 @@
 """Progress, warnings, errors and interrupts at the terminal."""
 
 import logging
+import os
 import signal
 import sys
 import warnings
@@ -80,6 +81,22 @@ def running() -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
     finally:
         log.removeHandler(handler)
+
+
+@contextmanager
+def system_errors() -> Iterator[None]:
+    """One line for what the system refuses, such as a standard output on a full disk."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            say(f"Error: {error.filename or 'Cannot write the output'}: {error.strerror or error}.")
+        # Python would try once more to write what is left, and print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
 
 
 def interrupt_on_termination() -> None:

@@ -20,6 +20,7 @@ from frim_bridge.fit import Fit, load
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.export import csv_text, require_table_path, write_table
 from frim_bridge.runtimes.engines import STAGES, Engines, engines_named
+from frim_bridge.runtimes.files import move_together
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
 from frim_bridge.validation.designs import Cell, GridName, as_cells
@@ -88,14 +89,15 @@ def write_results(fit: Fit, out: Path, overwrite: bool) -> None:
     existing = next(folder for folder in (out.absolute(), *out.absolute().parents) if folder.exists())
     with tempfile.TemporaryDirectory(prefix=".frim-", dir=existing) as scratch:
         stored, random_effects, fixed_effects, report = (Path(scratch) / name for name in RESULTS)
-        fit.save(stored)
-        fit.write_random_effects(random_effects)
-        write_table([fit.fixed_effects()], fixed_effects)
-        fit.report(report)
+        try:
+            fit.save(stored)
+            fit.write_random_effects(random_effects)
+            write_table([fit.fixed_effects()], fixed_effects)
+            fit.report(report)
+        except DataError as error:
+            raise DataError(str(error).replace(scratch, str(out))) from error
         require_free([out / name for name in RESULTS], overwrite)
-        out.mkdir(parents=True, exist_ok=True)
-        for name in RESULTS:
-            (Path(scratch) / name).replace(out / name)
+        move_together(RESULTS, Path(scratch), out)
 
 
 def emit(table: pd.DataFrame, out: Path | None) -> None:

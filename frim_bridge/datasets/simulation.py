@@ -14,6 +14,7 @@ from frim_bridge.data.courses import Course, carried
 from frim_bridge.data.curves import Curves, Names
 from frim_bridge.errors import DataError, require_choice, require_count, require_number
 from frim_bridge.model.families import Family, FamilyName, Hurdle, ShapedFamily, get_family
+from frim_bridge.runtimes.memory import require_memory
 
 #: Maps points of any shape to the values of a level's eigenfunctions, in a new last axis.
 Functions = Callable[[FloatArray], FloatArray]
@@ -170,6 +171,10 @@ def _combine(functions: FloatArray, weights: FloatArray) -> FloatArray:
     return weights @ functions.T if functions.ndim == 2 else np.einsum("vsk,vk->vs", functions, weights)
 
 
+#: While a simulation is made, and its long table.
+BYTES_PER_VALUE = 64
+
+
 def simulate(
     subjects: int = 100,
     visits: int | tuple[int, int] = 10,
@@ -265,6 +270,10 @@ def simulate(
     functions = CASES.get(case) if isinstance(case, int) else case
     if not isinstance(functions, tuple | list) or len(functions) != 2 or not all(map(callable, functions)):
         raise DataError(f"case={case!r} is not known. Choose from {list(CASES)}, or give a pair of functions.")
+    size = float(subjects) * (fewest + most) / 2 * points
+    require_memory(
+        BYTES_PER_VALUE * size, f"Simulating {size:,.0f} values", "Ask for fewer subjects, visits or points."
+    )
     rng = np.random.default_rng(seed)
     score_rng = rng if score_seed is None else np.random.default_rng([score_seed, 1])
     counts = score_rng.integers(fewest, most + 1, subjects)

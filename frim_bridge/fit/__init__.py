@@ -211,7 +211,8 @@ class Fit(CurveMethods, QuestionMethods):
         Returns
         -------
         arviz.InferenceData
-            Its posterior has the SDs and the scores of each level, and the family's parameters.
+            Its posterior has the SDs and the scores of each level, and the family's parameters. From ArviZ 1 on, it is
+            an xarray.DataTree.
         """
         from frim_bridge.posterior.diagnostics import to_arviz
 

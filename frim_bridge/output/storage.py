@@ -5,6 +5,7 @@ migrate the earlier ones, and add a file of the new version to tests/output/stor
 format: they must not follow a renaming in the code.
 """
 
+import io
 import json
 import re
 import warnings
@@ -33,6 +34,7 @@ from frim_bridge.output.stored_spread import read_spread, spread_variables
 from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.runtimes.files import atomic_path
+from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.stages.scores.problem import Posterior
 
 FORMAT = "frim-bridge fit"
@@ -129,8 +131,12 @@ def save(record: Record, path: Path) -> Path:
     # Checksums turn a damaged file into an error instead of wrong numbers.
     packed = {name: name.removeprefix(AMOUNT) in ("description", "values", "outcome_values") for name in variables}
     encoding = {name: {"fletcher32": True, "zlib": packed[name], "complevel": int(packed[name])} for name in variables}
+    # HDF5 crashes the process if one of its own writes fails, as on a full disk. So it writes to memory.
+    require_memory(dataset.nbytes, f"Writing {path}", "Free some memory, and save again.")
+    image = io.BytesIO()
+    dataset.to_netcdf(image, engine="h5netcdf", encoding=encoding)
     with atomic_path(path) as scratch:
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        scratch.write_bytes(image.getbuffer())
     return path
 
 
@@ -146,6 +152,7 @@ def read(path: Path) -> Record:
                     f"{path} has the newer format version {version}, and this release reads up to {FORMAT_VERSION}. "
                     "Upgrade frim-bridge to open it."
                 )
+            require_memory(1.5 * dataset.nbytes, f"Opening {path}", "Open it where there is more.")
             arrays = {str(name): np.ascontiguousarray(dataset[name].values) for name in dataset.data_vars}
             return _whole_record(arrays, version)
     except DataError:

@@ -125,7 +125,10 @@ def to_arviz(record: Record, subjects: IntArray) -> "InferenceData":
     posterior, coords, dims = (
         {name: own for each in kind for name, own in each.items()} for kind in zip(*found, strict=True)
     )
-    return import_arviz().from_dict(posterior=posterior, coords=coords, dims=dims)
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
 
 
 def _variables(

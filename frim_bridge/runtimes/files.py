@@ -1,7 +1,9 @@
 """Where files go, and writing them so that a reader never sees half of one."""
 
 import os
-from collections.abc import Iterator
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from uuid import uuid4
@@ -30,3 +32,32 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def move_together(names: Sequence[str], source: Path, target: Path) -> None:
+    """Move these files from one folder to another on the same disk: all of them, or none.
+
+    The files that they replace are first set aside, so that one which is locked shows before any new one is there.
+    """
+    target.mkdir(parents=True, exist_ok=True)
+    aside = Path(tempfile.mkdtemp(prefix="replaced-", dir=target))
+    moves = [(target / name, aside / name) for name in names if os.path.lexists(target / name)]
+    moves += [(source / name, target / name) for name in names]
+    done = []
+    try:
+        for old, new in moves:
+            done.append((old, new))
+            old.replace(new)
+    except BaseException as error:
+        # If this fails too, the earlier files stay in `aside`.
+        for old, new in reversed(done):
+            if not os.path.lexists(old):
+                new.replace(old)
+        aside.rmdir()
+        if isinstance(error, OSError):
+            name = target / done[-1][0].name
+            raise DataError(
+                f"Cannot replace {name}: {error.strerror}. The earlier results are as they were."
+            ) from error
+        raise
+    shutil.rmtree(aside, ignore_errors=True)

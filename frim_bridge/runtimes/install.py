@@ -1,19 +1,19 @@
 """Install the reference engines, for `frim setup`."""
 
+import logging
 import subprocess
-import sys
 import urllib.error
 import urllib.request
-from collections.abc import Callable
-from importlib import invalidate_caches, util
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import util
 
 from frim_bridge.errors import EngineError
-from frim_bridge.runtimes import r, stan
+from frim_bridge.runtimes import packages, r, stan
+from frim_bridge.runtimes.packages import PROBE_SECONDS, Say
 from frim_bridge.runtimes.programs import program_path
 
-PROBE_SECONDS = 5
 CMDSTAN_RELEASES = "https://api.github.com/repos/stan-dev/cmdstan/releases/latest"
-Say = Callable[[str], None]
 
 
 def install_r_package(package: str, mirror: str | None, say: Say) -> None:
@@ -27,10 +27,9 @@ def install_r_package(package: str, mirror: str | None, say: Say) -> None:
     if source:
         _require_online(f"{source}/src/contrib/PACKAGES.gz", package, "Name another mirror with --cran.")
         say(f"Installing the R package {package} and what it needs. From source this takes several minutes.")
-        _run([*script, "install"], f"Installing {package}")
+        packages.run([*script, "install"], f"Installing {package}")
     if r.why_missing(package):
-        _pip(r.rpy2_requirement(), say)
-        r.forget_probes()
+        packages.install_rpy2(say)
     if reason := r.why_missing(package):
         raise EngineError(f"{package} still does not work. {reason}")
 
@@ -38,21 +37,38 @@ def install_r_package(package: str, mirror: str | None, say: Say) -> None:
 def install_cmdstan(say: Say) -> None:
     """Install CmdStan with cmdstanpy's installer; or, where there is one, the cmdstanpy that runs it."""
     if util.find_spec("cmdstanpy") is None:
-        _pip(stan.CMDSTANPY, say)
+        packages.install(stan.CMDSTANPY, say)
     if stan.needs_older_cmdstanpy():
-        _pip(stan.OLDER_CMDSTANPY, say)
+        packages.install(stan.OLDER_CMDSTANPY, say)
     if stan.why_missing("cmdstan") is None:
         return
     _require_online(CMDSTAN_RELEASES, "CmdStan", "stanli runs the same programs: `pip install stanli`.")
     import cmdstanpy
 
     say("Downloading and building CmdStan. This takes about ten minutes.")
+    built, before = False, stan.cmdstan_folder()
     try:
-        cmdstanpy.install_cmdstan(progress=True)
+        # Its reasons go to its log alone. A half-built CmdStan is built again.
+        with _log_shown():
+            built = cmdstanpy.install_cmdstan(progress=True, overwrite=stan.is_unbuilt())
     except (RuntimeError, ValueError, OSError) as error:
         raise EngineError(f"cmdstanpy could not install CmdStan: {error}") from None
-    if reason := stan.why_missing("cmdstan"):
-        raise EngineError(f"cmdstanpy could not install CmdStan; its messages are above. {reason}")
+    finally:
+        if not built and (folder := stan.cmdstan_folder()) and folder != before:
+            (folder / stan.UNBUILT).touch()
+    if (reason := stan.why_missing("cmdstan")) or not built:
+        raise EngineError(f"cmdstanpy could not install CmdStan; its messages are above. {reason or ''}".strip())
+
+
+@contextmanager
+def _log_shown() -> Iterator[None]:
+    log, handler = logging.getLogger("cmdstanpy"), logging.StreamHandler()
+    handler.setLevel(logging.WARNING)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
 
 
 def _require_online(url: str, what: str, remedy: str) -> None:
@@ -64,18 +80,3 @@ def _require_online(url: str, what: str, remedy: str) -> None:
             f"Cannot reach {url} to install {what} ({getattr(error, 'reason', error)}). Is this machine offline? "
             f'{remedy} engine="native" needs no download.'
         ) from None
-
-
-def _pip(requirement: str, say: Say) -> None:
-    say(f"Installing {requirement} with pip.")
-    _run(
-        [sys.executable, "-m", "pip", "install", "--retries=1", f"--timeout={PROBE_SECONDS}", requirement],
-        f"pip install '{requirement}'",
-        "Is this machine offline?",
-    )
-    invalidate_caches()
-
-
-def _run(command: list[str], what: str, hint: str = "") -> None:
-    if subprocess.run(command).returncode:
-        raise EngineError(f"{what} failed; its messages are above. {hint}".strip())

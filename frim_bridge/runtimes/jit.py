@@ -1,12 +1,15 @@
 """How the numerical kernels are compiled."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import overload
 
 from frim_bridge.arrays import DrawArray
+from frim_bridge.errors import FrimWarning
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,19 +17,37 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 
+def _cached(function: Function, **options: object) -> Function:
+    """numba caches beside the package, or else in the user's home. If it can write to neither, it does without."""
+    compiling = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    try:
+        return cast(Function, compiling(cache=True))
+    except RuntimeError:
+        _warn_of_no_cache()
+        return cast(Function, compiling())
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    message = (
+        "There is nowhere to cache the kernels, so each run compiles them. Set NUMBA_CACHE_DIR to a folder of yours."
+    )
+    warnings.warn(message, FrimWarning, stacklevel=2)
+
+
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, cache it on disk, and release the GIL while it runs."""
-    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+    return _cached(function, fastmath=_FAST_MATH)
 
 
 def finite_kernel(function: Function) -> Function:
     """A kernel that meets neither NaN nor infinity, which lets minima and maxima vectorise too."""
-    return cast(Function, numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function))
+    return _cached(function, fastmath=True)
 
 
 def ordered_kernel(function: Function) -> Function:
     """A kernel whose sums keep the order in which they are written, since their last digits depend on it."""
-    return cast(Function, numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")(function))
+    return _cached(function, fastmath={"contract"})
 
 
 def borrowing_kernel(function: Function) -> Function:
@@ -34,8 +55,7 @@ def borrowing_kernel(function: Function) -> Function:
 
     Each count is an atomic operation, for which threads queue. Use this where each subject needs a call or a slice.
     """
-    options = {"cache": True, "nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": False}
-    return cast(Function, numba.njit(**options)(function))
+    return _cached(function, fastmath=_FAST_MATH, _nrt=False)
 
 
 def inlined(function: Function) -> Function:

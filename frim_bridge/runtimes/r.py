@@ -93,6 +93,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
+NEWER_RPY2, OLDER_RPY2 = "rpy2>=3.6", "rpy2==3.5.17"
+
+
 def r_version() -> tuple[int, ...] | None:
     """The version of the R on the PATH or under R_HOME, found without rpy2; None if there is none."""
     rscript = find_rscript()
@@ -110,7 +113,7 @@ def find_rscript() -> str | None:
 
 def rpy2_requirement() -> str:
     """The rpy2 that works with this R. Recent releases call functions that R gained in 4.5."""
-    return "rpy2" if (r_version() or (0,)) >= (4, 5) else "rpy2==3.5.17"
+    return NEWER_RPY2 if (r_version() or (0,)) >= (4, 5) else OLDER_RPY2
 
 
 @cache
@@ -122,7 +125,7 @@ def _probe(package: str) -> dict[str, str] | str:
     try:
         answer, _ = call("versions.R", "versions", "a version check", package=package)
     except EngineError as error:
-        return f"rpy2 cannot start R. Run `pip install '{rpy2_requirement()}'`, or `frim setup`. ({error})"
+        return f"rpy2 cannot start R. Run `frim setup`, which installs {rpy2_requirement()}. ({error})"
     if "problem" in answer:
         return f"R cannot load the package {package}. Run `frim setup`. ({answer['problem'][0]})"
     return {name: str(value[0]) for name, value in answer.items()} | {"rpy2": metadata.version("rpy2")}

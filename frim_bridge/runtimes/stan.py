@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -23,6 +24,10 @@ from frim_bridge.runtimes.programs import program_path
 logger = logging.getLogger("frim_bridge")
 
 CMDSTANPY, OLDER_CMDSTANPY = "cmdstanpy>=1.3", "cmdstanpy>=1.3,<2"
+#: The file that marks a failed build.
+UNBUILT = "frim-build-failed"
+#: Those of its compilers, by its version, and that of make.
+RTOOLS_FOLDERS = ("x86_64-w64-mingw32.static.posix", "mingw64", "usr")
 #: The values of a program's data block.
 Data = dict[str, float | FloatArray | IntArray]
 
@@ -52,21 +57,50 @@ def why_missing(engine: str) -> str | None:
         return None if util.find_spec("stanli") else "stanli is not installed. Run `pip install stanli`."
     if util.find_spec("cmdstanpy") is None:
         return "cmdstanpy is not installed. Run `frim setup`."
-    import cmdstanpy
-
     cmdstan.silence()
-    try:
-        cmdstanpy.cmdstan_path()
-    except ValueError:
+    if cmdstan_folder() is None:
         return "CmdStan was not found. Run `frim setup`, or set CMDSTAN to its folder."
     if needs_older_cmdstanpy():
         return (
             f"cmdstanpy 2 cannot run CmdStan {versions(engine)['cmdstan']}. "
             f"Run `pip install '{OLDER_CMDSTANPY}'`, or install CmdStan 2.37 or later."
         )
-    if not any(shutil.which(name) for name in (os.environ.get("MAKE", "make"), "mingw32-make")):
-        return "CmdStan needs make and a C++ compiler (Debian and Ubuntu: `sudo apt-get install build-essential`)."
-    return None
+    if not _find_make():
+        return (
+            "CmdStan needs make and a C++ compiler (Debian: `sudo apt-get install build-essential`; Windows: Rtools)."
+        )
+    return "CmdStan's build did not finish. Run `frim setup`." if is_unbuilt() else None
+
+
+def is_unbuilt() -> bool:
+    """Whether `frim setup` failed to build the CmdStan here, which still lacks the tool that a build makes last."""
+    folder = cmdstan_folder()
+    return folder is not None and (folder / UNBUILT).exists() and not any((folder / "bin").glob("diagnose*"))
+
+
+def cmdstan_folder() -> Path | None:
+    import cmdstanpy
+
+    try:
+        return Path(cmdstanpy.cmdstan_path())
+    except ValueError:
+        return None
+
+
+def _find_make() -> bool:
+    """Rtools leaves itself off the PATH, and names its folder in a variable such as RTOOLS44_HOME. It is then added."""
+
+    def is_on(path: str | None) -> bool:
+        return any(shutil.which(name, path=path) for name in (os.environ.get("MAKE", "make"), "mingw32-make"))
+
+    if is_on(None):
+        return True
+    for name in sorted((name for name in os.environ if re.fullmatch(r"RTOOLS\d+_HOME", name)), reverse=True):
+        folders = os.pathsep.join(str(Path(os.environ[name], tools, "bin")) for tools in RTOOLS_FOLDERS)
+        if is_on(folders):
+            os.environ["PATH"] = os.pathsep.join([folders, os.environ.get("PATH", "")])
+            return True
+    return False
 
 
 def needs_older_cmdstanpy() -> bool:

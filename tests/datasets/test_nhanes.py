@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import frim_bridge as fb
-from frim_bridge.datasets.nhanes import files
+from frim_bridge.datasets.nhanes import download, files
 from tests.datasets import nhanes_files
 
 MINUTES = nhanes_files.minutes()
@@ -86,10 +86,36 @@ def test_downloads_are_cached_and_checked(server, tmp_path):
 
 def test_a_damaged_cdc_file_in_the_cache_is_fetched_again(server, tmp_path):
     address, _, asked = server
-    download = partial(fb.nhanes.download_cdc, tmp_path / "cache", cycles=["G"], base_url=f"{address}/cdc")
-    (download() / "DEMO_G.xpt").write_text("damaged")
-    assert fb.nhanes.load(download()).curves.n_visits == 12
+    fetch = partial(fb.nhanes.download_cdc, tmp_path / "cache", cycles=["G"], base_url=f"{address}/cdc")
+    (fetch() / "DEMO_G.xpt").write_text("damaged")
+    assert fb.nhanes.load(fetch()).curves.n_visits == 12
     assert len(asked) == 4
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_a_broken_download_resumes_unless_the_file_has_changed(tmp_path, monkeypatch, changed):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    versions, starts = [np.random.default_rng(seed).bytes(400_000) for seed in (0, int(changed))], []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            content = versions[len(starts)]
+            tag = f'"{content[:8].hex()}"'
+            starts.append(int(self.headers["Range"][6:-1]) if self.headers["If-Range"] == tag else 0)
+            self.send_response(206 if starts[-1] else 200)
+            self.send_header("ETag", tag)
+            self.send_header("Content-Length", len(content) - starts[-1])
+            self.end_headers()
+            self.wfile.write(content[starts[-1] :] if len(starts) > 1 else content[:300_000])
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as site:
+        threading.Thread(target=site.serve_forever, daemon=True).start()
+        fetch = partial(download._fetch, f"http://127.0.0.1:{site.server_port}/big.xpt", tmp_path, None, False)
+        with pytest.raises(fb.DataError, match="goes on from where"):
+            fetch()
+        assert not (tmp_path / "big.xpt").exists() and fetch().read_bytes() == versions[1]
+        site.shutdown()
+    assert (starts[1] > 250_000) != changed and not list(tmp_path.glob("*.part"))
 
 
 def test_the_real_sample(shared_data):

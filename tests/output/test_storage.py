@@ -119,13 +119,13 @@ def test_files_that_cannot_be_opened(tmp_path):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(tmp_path, monkeypatch):
-    def interrupted(dataset, path, **options):
+    def interrupted(path, content):
         path.write_text("half")
         raise KeyboardInterrupt
 
     path = example()[1].save(tmp_path / "fit.nc")
     before = path.read_bytes()
-    monkeypatch.setattr(xarray.Dataset, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         example()[1].save(path)
     assert list(tmp_path.iterdir()) == [path] and path.read_bytes() == before

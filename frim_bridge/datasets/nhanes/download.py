@@ -1,4 +1,4 @@
-"""Fetch the public files into a cache, with a progress bar and checksums."""
+"""Fetch the public files into a cache, with a progress bar and checksums. A broken download resumes."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pooch
 
+from frim_bridge.datasets.nhanes.resuming import Resuming
 from frim_bridge.errors import DataError
 from frim_bridge.runtimes.files import cache_folder
 
@@ -13,7 +14,6 @@ PHYSIONET = "https://physionet.org/files/minute-level-step-count-nhanes"
 CDC_MINUTES = "https://ftp.cdc.gov/pub/NHANES/LargeDataFiles"
 CDC_TABLES = "https://wwwn.cdc.gov/Nchs/Data/Nhanes/Public/{year}/DataFiles"
 CYCLES = {"G": 2011, "H": 2013}
-TIMEOUT_SECONDS = 30
 
 
 def download_physionet(
@@ -112,12 +112,14 @@ def download_cdc(
 
 
 def _fetch(url: str, folder: Path, checksum: str | None, progress: bool) -> Path:
-    downloader = pooch.HTTPDownloader(progressbar=progress, chunk_size=1 << 20, timeout=TIMEOUT_SECONDS)
+    name = url.split("/")[-1]
+    downloader = Resuming(folder / f".{name}.part", progress)
     try:
-        return Path(pooch.retrieve(url, checksum, url.split("/")[-1], folder, downloader=downloader))
+        return Path(pooch.retrieve(url, checksum, name, folder, downloader=downloader))
     except ValueError:
         raise DataError(f"{url} does not match its checksum, and was not kept. Try again later.") from None
     except OSError as error:
         raise DataError(
-            f"Cannot download {url}: {error}. Download the files in a browser, and pass their folder to fb.nhanes.load."
+            f"Cannot download {url}: {error}. The same call goes on from where this one stopped. "
+            "Or download the files in a browser, and pass their folder to fb.nhanes.load."
         ) from None

@@ -8,6 +8,7 @@ import numpy as np
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError
+from frim_bridge.runtimes.memory import require_memory
 
 EDGE_TOLERANCE = 1e-9
 DEFAULT_WIDTH_SHARE = 0.05
@@ -47,6 +48,10 @@ class Bins:
             if value is not None and not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
                 raise DataError(f"The bins' {name} must be a positive number in the domain's units, not {value!r}.")
         if self.centers is not None and not isinstance(self.centers, int | np.integer):
+            if isinstance(self.centers, range):
+                require_memory(
+                    64.0 * len(self.centers), f"Having {len(self.centers):,} bins", "Give a few hundred at most."
+                )
             try:
                 centers = np.unique(np.asarray(self.centers, dtype=float))
             except (TypeError, ValueError):
@@ -95,6 +100,7 @@ def resolve_bins(bins: Bins, curves: Curves) -> Binning:
 
     centers: FloatArray
     if isinstance(bins.centers, int | np.integer):
+        require_memory(32.0 * int(bins.centers), f"Having {bins.centers:,} bins", "Give a few hundred at most.")
         centers = np.linspace(low, high, max(int(bins.centers), 0))
     elif bins.centers is not None:
         centers = np.array(bins.centers)
