@@ -3,13 +3,23 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 
-.PHONY: demo test lint test-environment
+NEWEST_PYTHON ?= $(shell for minor in $$(seq 20 -1 11); do python3.$$minor -c "import sys; print(sys.executable)" 2>/dev/null && break; done)
+
+.PHONY: demo test test-lowest test-newest lint test-environment
 
 demo: $(VENV)/installed
 	$(BIN)/frim demo --out frim-demo --overwrite
 
 test: test-environment
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(TESTS)
+
+# The same tests, with the oldest and the newest dependencies that pyproject.toml allows.
+test-lowest:
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba $(MAKE) test VENV=.venv-lowest RESOLUTION=lowest-direct
+
+test-newest:
+	rm -rf .venv-newest
+	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -23,7 +33,12 @@ $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "frim-bridge needs Python 3.11 or later: make PYTHON=python3.11")'
 	@echo "Installing frim-bridge into $(VENV)"
 	$(PYTHON) -m venv $(VENV)
+ifdef RESOLUTION
+	$(PIP) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --reinstall --resolution $(RESOLUTION) --editable .
+else
 	$(PIP) --editable .
+endif
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed

@@ -33,7 +33,7 @@ def test_the_rows_and_their_labels(question):
     coefficients = fitted().fixed_effects()["mean"].to_numpy().reshape(-1, 20)
     np.testing.assert_allclose(ours["mean"], (theirs.to_numpy() @ coefficients).ravel(), atol=1e-9)
     labels = ours.iloc[::20, :-5].astype(str).itertuples(index=False)
-    assert ["|".join(row) or "overall" for row in labels] == list(theirs.index)
+    assert (["|".join(row) for row in labels if row] or ["overall"]) == list(theirs.index)
 
 
 def test_the_hypotheses_are_those_of_joint_tests():
