@@ -43,7 +43,7 @@ def test_the_bands_cover_at_every_level(case):
     fits = [fitted(*case, seed) for seed in range(3)]
     found = pd.DataFrame(families.coverages(fit, truths) for _, truths, fit in fits).mean()
     levels = found.filter(regex="(^|: )(subject|slope|visit|total|mean)$")
-    assert len(levels) >= 3 and levels.between(0.91, 0.985).all(), found
+    assert len(levels) >= 3 and levels.between(0.9, 0.985).all() and 0.93 < levels.mean() < 0.97, found
     assert "shape" not in found if "lognormal" in case[0] else 1.8 < found["shape"] < 2.25
 
 
@@ -150,7 +150,7 @@ def test_a_hurdle_does_not_depend_on_the_workers():
 def test_a_hurdle_is_plotted_and_reported(tmp_path):
     data, fit = small("hurdle_lognormal", "rough")
     page = fit.report(tmp_path / "report.html").read_text()
-    assert page.count("<img") == 14 and "Amount: Coefficient" in page and "PRESENCE" in page
+    assert page.count("<img") == 11 and "Amount: Coefficient" in page and "PRESENCE" in page
     assert "log(y) if positive" in fit.plot("coefficients", part="amount").labels.caption
     assert picture(fit.plot("anomalies", new_data=data.query("id == 1 and visit == 1"), part="amount"))
 

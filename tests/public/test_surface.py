@@ -13,6 +13,7 @@ import pytest
 import frim_bridge as fb
 from frim_bridge.choices import Level, PlotKind
 from frim_bridge.output.plots import PLOTS
+from frim_bridge.output.question_plots import QUESTIONS
 from tests.public.surface import arguments, breaches, public_objects, surface
 from tests.support import example
 
@@ -39,7 +40,7 @@ def test_only_optional_additions_pass():
 
 def test_the_literals_are_the_choices_on_offer():
     fit = example("gaussian", "paper")[1]
-    assert set(get_args(PlotKind)) == set(PLOTS)
+    assert set(get_args(PlotKind)) == {*PLOTS, *QUESTIONS}
     assert set(get_args(Level)) == {
         "total",
         *(level.name for level in fit._record.model.population.random_terms.levels),

@@ -8,7 +8,7 @@ from tests.support import example, mixed_example
 
 def test_the_intraclass_correlation_is_covered():
     truth = SUBJECT_SD**2 / (SUBJECT_SD**2 + VISIT_SD**2 + REMAINDER_SD**2)
-    fits = [fit_world(World("gaussian", rough=False), 40, seed)[0] for seed in range(4)]
+    fits = [fit_world(World("gaussian", rough=seed % 2 == 1), 40, seed)[0] for seed in range(8)]
     along = [holds(fit.variance_shares().query("level == 'subject'"), truth) for fit in fits]
     assert np.mean(along) > 0.85
     assert np.mean([fit.variance_shares(overall=True)["mean"][0] for fit in fits]) == pytest.approx(truth, abs=0.06)

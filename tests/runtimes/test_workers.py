@@ -14,7 +14,7 @@ from tests.support import quick, small_table
 @pytest.fixture(autouse=True)
 def parallel_however_small(monkeypatch):
     monkeypatch.setattr("frim_bridge.runtimes.parallel.FEWEST_NUMBERS_FOR_THREADS", 0)
-    monkeypatch.setattr("frim_bridge.posterior.block.VISITS_PER_BLOCK", 10)
+    monkeypatch.setattr("frim_bridge.posterior.batches.VISITS_PER_BLOCK", 10)
 
 
 def bands(family="gaussian", **options):

@@ -18,7 +18,7 @@ LEAST_GAIN = 6.0
 #: A term that may be weak keeps this many components for each effect, found or not. What the data cannot show is
 #: still there, and bands without it would be far too narrow.
 RESERVE = 6
-MANY_COMPONENTS, WEAK_RATIO = 7, 1.5
+MANY_COMPONENTS, WEAK_RATIO, STRONG_RATIO = 7, 1.5, 6
 
 
 @dataclass
@@ -27,26 +27,33 @@ class TermSearch:
 
     growing: bool
     fewest: int = 1
+    #: Whether it needs those `fewest` only if its components fade into the noise.
+    if_fading: bool = False
 
     def with_spares(self, count: int) -> int:
         return max(count + SPARES if self.growing else count, self.fewest)
 
-    def next_count(self, count: int, supported: int, round_number: int) -> int:
-        """Keep the `supported` ones of `count` components. Only if that is all of them may there be more to find."""
-        if supported < count or round_number >= LAST_GROWING_ROUND:
+    def next_count(self, supported: BoolArray, ratios: FloatArray, round_number: int) -> int:
+        """Keep the `supported` components, whose signal-to-noise `ratios` these are, and any spares.
+
+        Only if that is all of them may there be more to find.
+        """
+        if not supported.all() or round_number >= LAST_GROWING_ROUND:
             self.growing = False
-        return self.with_spares(supported)
+        ends_sharply = self.if_fading and ratios[supported].min() > STRONG_RATIO
+        return (TermSearch(self.growing) if ends_sharply else self).with_spares(int(supported.sum()))
 
 
 def searches_for(terms: RandomTerms, share: float, may_be_weak: bool, has_remainder: bool) -> list[TermSearch]:
     """One for each term. A remainder holds what the visit's components do not, so those then need no reserve.
 
-    Curves that need a remainder are not made of a few functions, and then the outer terms hardly are.
+    Curves that need a remainder are not made of a few functions, and then the outer terms hardly are, unless their
+    last component is still strong. A reserve would then only widen the bands.
     """
     if share < SEARCHING_SHARE:
         return [TermSearch(growing=False) for _ in terms]
     fewest = [RESERVE * len(term.effects) if may_be_weak or has_remainder else 1 for term in terms]
-    return [TermSearch(True, count) for count in (*fewest[:-1], 1 if has_remainder else fewest[-1])]
+    return [TermSearch(True, count, not may_be_weak) for count in (*fewest[:-1], 1 if has_remainder else fewest[-1])]
 
 
 def supported_components(
@@ -85,8 +92,13 @@ def tapers_off(normal: Normal, terms: RandomTerms, dimensions: int) -> bool:
     """
     visit = terms.visit.components
     supported = supported_components(normal, terms, dimensions, LAST_GROWING_ROUND)[visit]
-    ratios = _signal_to_noise(np.einsum("vkk->vk", normal.covariance()))[visit][supported]
+    ratios = signal_to_noise(normal)[visit][supported]
     return len(ratios) > MANY_COMPONENTS and bool(ratios.min() < WEAK_RATIO)
+
+
+def signal_to_noise(normal: Normal) -> FloatArray:
+    """Each component's, from the posterior of scores whose prior variance is 1."""
+    return _signal_to_noise(np.einsum("vkk->vk", normal.covariance()))
 
 
 def _signal_to_noise(variance: FloatArray) -> FloatArray:

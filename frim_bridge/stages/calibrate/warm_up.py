@@ -11,6 +11,7 @@ from frim_bridge.stages.calibrate.search import (
     LAST_GROWING_ROUND,
     TermSearch,
     searches_for,
+    signal_to_noise,
     supported_components,
     tapers_off,
 )
@@ -77,17 +78,17 @@ def _settle(refit: Refit, components: Components, start: tuple[int, ...], remain
 
 def _revise_components(refit: Refit, searches: list[TermSearch], number: int) -> bool:
     """Drop the unsupported components, and add spares. Say whether that changed anything."""
-    population = refit.model.population
+    population, scores = refit.model.population, refit.standardized_scores()
     supported = supported_components(
-        refit.standardized_scores(),
+        scores,
         population.random_terms,
         population.basis.size,
         number,
         refit.model.remainder is not None,
     )
-    levels = zip(searches, population.random_terms, strict=True)
+    levels, ratios = zip(searches, population.random_terms, strict=True), signal_to_noise(scores)
     counts = refit.possible(
-        [search.next_count(term.size, int(supported[term.components].sum()), number) for search, term in levels]
+        [search.next_count(supported[term.components], ratios[term.components], number) for search, term in levels]
     )
     if counts == population.components:
         return False
