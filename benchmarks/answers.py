@@ -11,7 +11,6 @@ import argparse
 import warnings
 import zlib
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,9 @@ import pandas as pd
 
 import frim_bridge as fb
 from benchmarks.families import CORRELATION, distribution
-from benchmarks.journal import Found, code_digest, journaled, markdown, with_errors
+from benchmarks.journal import Found, code_digest, journaled, markdown, parse_study, with_errors
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.model.families import Hurdle
-from frim_bridge.runtimes.files import cache_folder
 
 GRID, VISITS, POPULATION, DRAWS = np.linspace(0, 1, 48), 4, 20_000, 400
 SUBJECT_SD, VISIT_SD, REMAINDER_SD, NOISE_SD = 0.6, 0.35, 0.35, 0.4
@@ -147,11 +145,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("families", nargs="*", default=list(THRESHOLDS), metavar="FAMILY")
     parser.add_argument("--subjects", type=int, nargs="+", default=[10, 50])
-    parser.add_argument("--replicates", type=int, default=50)
-    parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
-    parser.add_argument("--journal", type=Path, default=cache_folder() / "answers.jsonl")
-    given = parser.parse_args()
-    numbers = range(given.first, given.first + given.replicates)
+    given, numbers = parse_study(parser, "answers", 50)
     tasks = [(family, count, number) for number in numbers for family in given.families for count in given.subjects]
     results = journaled(replicate, tasks, given.journal, code_digest("answers", "families"))
     print(markdown(with_errors(results, [f"{family}, {count}" for family, count, _ in tasks], "interval")))

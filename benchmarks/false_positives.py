@@ -10,7 +10,6 @@ Each model has a subject's `group`, a visit's `x`, and their interaction, none o
 import argparse
 import warnings
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ import pandas as pd
 
 import frim_bridge as fb
 from benchmarks import mixed_curves
-from benchmarks.journal import Found, code_digest, journaled, markdown
-from frim_bridge.runtimes.files import cache_folder
+from benchmarks.journal import Found, code_digest, journaled, markdown, parse_study
 
 #: The options of `fb.frim`.
 MODELS: dict[str, dict[str, Any]] = {
@@ -69,11 +67,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("models", nargs="*", default=list(MODELS), metavar="MODEL")
     parser.add_argument("--subjects", type=int, nargs="+", default=[8, 100])
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
-    parser.add_argument("--journal", type=Path, default=cache_folder() / "false_positives.jsonl")
-    given = parser.parse_args()
-    numbers = range(given.first, given.first + given.replicates)
+    given, numbers = parse_study(parser, "false_positives", 200)
     tasks = [(model, subjects, number) for number in numbers for subjects in given.subjects for model in given.models]
     found = journaled(replicate, tasks, given.journal, code_digest("false_positives", "mixed_curves")) < ALPHA
     whole, window = found.filter(regex="^(?!window)"), found.filter(regex="^window")

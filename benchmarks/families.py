@@ -12,19 +12,17 @@ import argparse
 import warnings
 import zlib
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import frim_bridge as fb
-from benchmarks.journal import code_digest, journaled, markdown
+from benchmarks.journal import code_digest, journaled, markdown, parse_study
 from benchmarks.mixed_coverage import held
 from frim_bridge.arrays import FloatArray
 from frim_bridge.datasets.simulation import Simulation
 from frim_bridge.model.families import PARTS, Family, Hurdle, ShapedFamily, get_family
-from frim_bridge.runtimes.files import cache_folder
 
 #: The arguments of `fb.simulate`.
 OUTCOMES: dict[str, dict[str, Any]] = {
@@ -139,11 +137,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("outcomes", nargs="*", default=list(OUTCOMES), metavar="OUTCOME")
     parser.add_argument("--curves", nargs="+", default=KINDS, choices=KINDS)
-    parser.add_argument("--replicates", type=int, default=10)
-    parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
-    parser.add_argument("--journal", type=Path, default=cache_folder() / "families.jsonl")
-    given = parser.parse_args()
-    numbers = range(given.first, given.first + given.replicates)
+    given, numbers = parse_study(parser, "families", 10)
     tasks = [(outcome, kind, number) for number in numbers for outcome in given.outcomes for kind in given.curves]
     results = journaled(replicate, tasks, given.journal, code_digest("families"))
     designs = pd.DataFrame([task[:2] for task in tasks], columns=["outcome", "curves"])

@@ -1,5 +1,6 @@
 """What the long studies share: a journal from which they resume, and their tables."""
 
+import argparse
 import hashlib
 import json
 import sys
@@ -11,6 +12,7 @@ import joblib
 import pandas as pd
 
 import frim_bridge as fb
+from frim_bridge.runtimes.files import cache_folder
 from frim_bridge.validation.study import read_journal
 
 Found = dict[str, float]
@@ -25,6 +27,15 @@ def code_digest(*benchmarks: str) -> str:
     """That of the package and of these benchmarks' files."""
     own = [Path(__file__).with_name(f"{name}.py") for name in benchmarks]
     return digest([*sorted(Path(fb.__file__).parent.rglob("*.py")), *own])
+
+
+def parse_study(parser: argparse.ArgumentParser, name: str, replicates: int) -> tuple[argparse.Namespace, range]:
+    """Add the options of a study that resumes, and parse. Give the arguments, and the replicates' numbers."""
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
+    parser.add_argument("--journal", type=Path, default=cache_folder() / f"{name}.jsonl")
+    given = parser.parse_args()
+    return given, range(given.first, given.first + given.replicates)
 
 
 def journaled(work: Callable[..., Found], tasks: Sequence[tuple[Any, ...]], journal: Path, code: str) -> pd.DataFrame:
