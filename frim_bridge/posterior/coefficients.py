@@ -38,6 +38,11 @@ def degrees_of(record: Record) -> FloatArray:
     return np.asarray(np.r_[first, record.coefficient_spread.degrees], dtype=float)
 
 
+def satterthwaite(variances: FloatArray, degrees: FloatArray) -> FloatArray:
+    """The degrees of freedom of each column's sum, for (parts, n) estimated `variances` with (parts,) `degrees`."""
+    return np.asarray(1 / np.sum((variances / variances.sum(axis=0)) ** 2 / degrees[:, None], axis=0))
+
+
 def sd_and_reach(
     errors: Sequence[FloatArray], degrees: FloatArray, prob: float, band: Band, seed: int, judged: slice = ALL
 ) -> tuple[FloatArray, FloatArray]:
@@ -46,10 +51,8 @@ def sd_and_reach(
     A simultaneous band is made to hold at the `judged` points.
     """
     variances = np.maximum([np.sum(root**2, axis=1) for root in errors], 1e-300)
-    # Satterthwaite's degrees of freedom for a sum of estimated variances.
-    at_points = 1 / np.sum((variances / variances.sum(axis=0)) ** 2 / degrees[:, None], axis=0)
     sd = np.sqrt(variances.sum(axis=0))
-    reach = stdtrit(at_points, (1 + prob) / 2) * sd
+    reach = stdtrit(satterthwaite(variances, degrees), (1 + prob) / 2) * sd
     if band == "pointwise":
         return sd, reach
     quantiles = _simultaneous_quantiles([root[judged] for root in errors], degrees, prob, np.random.default_rng(seed))

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import fdtrc, gammaln, ndtr, xlogy
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.posterior.coefficients import satterthwaite
 from frim_bridge.questions.estimates import Estimates
 
 #: Points are weighted by a power of their precision, which is a half if that has so many degrees of freedom.
@@ -18,20 +19,16 @@ TRUSTED_DEGREES = 30
 def curve_test(own: Estimates, weights: FloatArray) -> tuple[float, float]:
     """A weighted mean of the pointwise F, and the p-value. The points count by their `weights`."""
     parts = np.array([np.sum(root**2, axis=(0, 2)) for root in own.errors])
-    degrees = float(_satterthwaite(parts @ weights[:, None], own.degrees)[0])
+    degrees = float(satterthwaite(parts @ weights[:, None], own.degrees)[0])
     covariance = np.asarray(sum(np.tensordot(root, root, ((0, 2), (0, 2))) for root in own.errors)) / len(own.mean)
     statistic, broad = _mean_test(own, covariance, degrees, weights)
-    brief = _largest_test(own, covariance, np.minimum(_satterthwaite(parts, own.degrees), degrees))
+    brief = _largest_test(own, covariance, np.minimum(satterthwaite(parts, own.degrees), degrees))
     return statistic, 2 * broad * brief / (broad + brief) if broad and brief else 0.0
 
 
 def f_along(own: Estimates) -> FloatArray:
     """The F statistic at each point."""
     return np.asarray(np.sum(own.mean**2, axis=0) / own.variance.sum(axis=0))
-
-
-def _satterthwaite(variances: FloatArray, degrees: FloatArray) -> FloatArray:
-    return np.asarray(1 / np.sum((variances / variances.sum(axis=0)) ** 2 / degrees[:, None], axis=0))
 
 
 def _largest_test(own: Estimates, covariance: FloatArray, degrees: FloatArray) -> float:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.posterior.coefficients import satterthwaite
 
 
 @dataclass(eq=False)
@@ -69,12 +70,12 @@ def combination(
     `finish` takes a group's (n, draws) mean to its summary.
     """
     used = [(weights[number], groups[number]) for number in np.flatnonzero(weights)]
-    degrees = np.array([group.count - 1 for _, group in used])
+    degrees = np.array([group.count - 1 for _, group in used], dtype=float)
     if members[weights != 0].sum(axis=0).max() > 1:
         freedom = float(degrees.min())
     else:
         variances = np.array([weight**2 * group.variance for weight, group in used])
-        freedom = float(1 / np.sum((variances / variances.sum()) ** 2 / degrees))
+        freedom = float(satterthwaite(variances[:, None], degrees)[0])
     count = len(groups[0].multipliers)
     # Evenly spaced quantiles leave less Monte Carlo error in the tails than random ones.
     scale = np.sqrt(freedom / chdtri(freedom, (rng.permutation(count) + 0.5) / count))

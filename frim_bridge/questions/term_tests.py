@@ -1,12 +1,14 @@
 """One test for each term of the formula, over the whole domain or a window."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.posterior.record import Record
 from frim_bridge.questions.curve_test import curve_test, f_along
-from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations
+from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations, joint_spread
 from frim_bridge.questions.hypotheses import hypotheses
 from frim_bridge.questions.window import Window
 
@@ -34,7 +36,8 @@ def _points(record: Record, window: Window) -> tuple[FloatArray, FloatArray]:
 
 def _whitened(record: Record, s: FloatArray, weights: FloatArray) -> dict[str, Estimates]:
     """Each term's curves, combined so that on average along the domain their errors are uncorrelated."""
-    found = {}
+    # For an older stored fit this may fit the bins again, which once serves all the terms.
+    record, found = replace(record, coefficient_spread=joint_spread(record)), {}
     for term, rows in hypotheses(record).items():
         own = combinations(record, rows[:, None], s)
         covariance = sum(np.einsum("asr,s,bsr->ab", root, weights, root, optimize=True) for root in own.errors)

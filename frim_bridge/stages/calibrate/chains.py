@@ -33,13 +33,15 @@ def run_chain(
     """Advance `state` by `skip` iterations, and then by `draws` that are kept."""
     kept, trades, few = [], Trades.of(model), terms_with_few_groups(model)
     explained = [np.linalg.qr(exact_covariates(shift))[0] for shift in trades.shifts]
-    for _ in range(skip + draws):
+    for iteration in range(-skip, draws):
         checkpoint()
         sweep(model, trades, evidence, state, rng)
+        if iteration < 0:
+            continue
         scores = [model.own_scores(state.scores, term) for term in model.terms]
         scatter = block_diag(*map(_scatter, scores, explained))
         kept.append((state.coefficients, state.loadings, state.noise_sd, scatter, *scores[: len(few)]))
-    coefficients, loadings, noise_sd, scatter, *scores = map(np.array, zip(*kept[skip:], strict=True))
+    coefficients, loadings, noise_sd, scatter, *scores = map(np.array, zip(*kept, strict=True))
     return Run(PopulationDraws(coefficients, loadings, noise_sd, scatter=scatter), scores)
 
 

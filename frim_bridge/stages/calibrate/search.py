@@ -30,8 +30,8 @@ class TermSearch:
     #: Whether it needs those `fewest` only if its components fade into the noise.
     if_fading: bool = False
 
-    def with_spares(self, count: int) -> int:
-        return max(count + SPARES if self.growing else count, self.fewest)
+    def with_spares(self, count: int, reserve: bool = True) -> int:
+        return max(count + SPARES if self.growing else count, self.fewest if reserve else 1)
 
     def next_count(self, supported: BoolArray, ratios: FloatArray, round_number: int) -> int:
         """Keep the `supported` components, whose signal-to-noise `ratios` these are, and any spares.
@@ -41,7 +41,7 @@ class TermSearch:
         if not supported.all() or round_number >= LAST_GROWING_ROUND:
             self.growing = False
         ends_sharply = self.if_fading and ratios[supported].min() > STRONG_RATIO
-        return (TermSearch(self.growing) if ends_sharply else self).with_spares(int(supported.sum()))
+        return self.with_spares(int(supported.sum()), reserve=not ends_sharply)
 
 
 def searches_for(terms: RandomTerms, share: float, may_be_weak: bool, has_remainder: bool) -> list[TermSearch]:
@@ -58,8 +58,8 @@ def searches_for(terms: RandomTerms, share: float, may_be_weak: bool, has_remain
 
 def supported_components(
     normal: Normal, terms: RandomTerms, dimensions: int, round_number: int, has_remainder: bool = False
-) -> BoolArray:
-    """Mark the components that the data support, and at least one of each term.
+) -> tuple[BoolArray, FloatArray]:
+    """Mark the components that the data support, and at least one of each term. Also give their signal-to-noise ratios.
 
     `normal` is the posterior of scores whose prior variance is 1, so 1 / variance - 1 is a signal-to-noise ratio.
     Among n units and d `dimensions`, a component whose ratio is under sqrt(d / n) cannot be estimated
@@ -71,7 +71,8 @@ def supported_components(
     """
     layout = normal.quadratic.layout
     mean, variance = normal.mean(), np.einsum("vkk->vk", normal.covariance())
-    supported = _signal_to_noise(variance) > np.minimum(np.sqrt(dimensions / layout.units), 0.5)
+    ratios = 1 / variance.mean(axis=0) - 1
+    supported = ratios > np.minimum(np.sqrt(dimensions / layout.units), 0.5)
     of_score = np.empty(layout.size)
     of_score[layout.index] = (mean**2 / variance + np.log(variance)) / 2
     gain = np.bincount(layout.component, of_score)
@@ -82,7 +83,7 @@ def supported_components(
         supported &= (gain > least) | (layout.units < FEW_GROUPS)
     for term in terms:
         supported[term.first_component + gain[term.components].argmax()] = True
-    return np.asarray(supported)
+    return np.asarray(supported), np.asarray(ratios)
 
 
 def tapers_off(normal: Normal, terms: RandomTerms, dimensions: int) -> bool:
@@ -91,15 +92,6 @@ def tapers_off(normal: Normal, terms: RandomTerms, dimensions: int) -> bool:
     A few functions do not look like that. A rough process does, and then more of it lies hidden below the noise.
     """
     visit = terms.visit.components
-    supported = supported_components(normal, terms, dimensions, LAST_GROWING_ROUND)[visit]
-    ratios = signal_to_noise(normal)[visit][supported]
+    supported, ratios = supported_components(normal, terms, dimensions, LAST_GROWING_ROUND)
+    ratios = ratios[visit][supported[visit]]
     return len(ratios) > MANY_COMPONENTS and bool(ratios.min() < WEAK_RATIO)
-
-
-def signal_to_noise(normal: Normal) -> FloatArray:
-    """Each component's, from the posterior of scores whose prior variance is 1."""
-    return _signal_to_noise(np.einsum("vkk->vk", normal.covariance()))
-
-
-def _signal_to_noise(variance: FloatArray) -> FloatArray:
-    return np.asarray(1 / variance.mean(axis=0) - 1)

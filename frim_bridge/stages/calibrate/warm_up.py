@@ -11,7 +11,6 @@ from frim_bridge.stages.calibrate.search import (
     LAST_GROWING_ROUND,
     TermSearch,
     searches_for,
-    signal_to_noise,
     supported_components,
     tapers_off,
 )
@@ -78,15 +77,15 @@ def _settle(refit: Refit, components: Components, start: tuple[int, ...], remain
 
 def _revise_components(refit: Refit, searches: list[TermSearch], number: int) -> bool:
     """Drop the unsupported components, and add spares. Say whether that changed anything."""
-    population, scores = refit.model.population, refit.standardized_scores()
-    supported = supported_components(
-        scores,
+    population = refit.model.population
+    supported, ratios = supported_components(
+        refit.standardized_scores(),
         population.random_terms,
         population.basis.size,
         number,
         refit.model.remainder is not None,
     )
-    levels, ratios = zip(searches, population.random_terms, strict=True), signal_to_noise(scores)
+    levels = zip(searches, population.random_terms, strict=True)
     counts = refit.possible(
         [search.next_count(supported[term.components], ratios[term.components], number) for search, term in levels]
     )
