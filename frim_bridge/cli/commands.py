@@ -1,5 +1,7 @@
 """The `frim` command. Commands import what they need when they run, which keeps `frim --help` quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -382,10 +384,18 @@ def join_components(arguments: list[str]) -> list[str]:
     return [*arguments[:start], " ".join(counts), *arguments[start + len(counts) :]] if counts else arguments
 
 
+def _spare_full_collections() -> None:
+    """The libraries load a million objects that last. Searching them all for cycles takes a fifth of a short run."""
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 1000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     interrupt_on_termination()
+    _spare_full_collections()
     with system_errors():
         app(join_components(sys.argv[1:]), prog_name="frim")

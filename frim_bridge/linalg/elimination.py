@@ -104,12 +104,18 @@ def _eliminate_patterns(
     return shrinkage
 
 
-@kernel
 def factorize(gram: FloatArray, weight: FloatArray, prior: FloatArray, precision: float, factor: Factor) -> float:
     """Fill the blocks of `factor`. Return half the log of det(prior) / det(posterior precision)."""
+    # Called from a kernel, the first step would be compiled twice.
+    shrinkage = _eliminate_patterns(gram, prior, precision, factor.groups.shape[1], factor.visits)
+    return _eliminate_groups(shrinkage, weight, prior, factor)
+
+
+@kernel
+def _eliminate_groups(shrinkage: FloatArray, weight: FloatArray, prior: FloatArray, factor: Factor) -> float:
+    """Pass what the visits leave up to their groups, and eliminate those. `shrinkage` is that of each pattern."""
     visits, groups, pattern, nodes, first_nodes = factor
     split, total = groups.shape[1], 0.0
-    shrinkage = _eliminate_patterns(gram, prior, precision, split, visits)
     for i in range(len(weight)):
         for n in range(first_nodes[i + 1] - 1, first_nodes[i] - 1, -1):
             low, unit, parent = nodes[n, LOW], nodes[n, UNIT], at(nodes[n, PARENT])

@@ -72,7 +72,7 @@ class Evidence:
 
     def products(self, columns: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
         """F'G F and F'G D for each pattern, where `columns` is [F, D] and F has `size` of them."""
-        packed = self.gram @ band_products(columns).astype(self.gram.dtype, copy=False)
+        packed = self.gram @ band_products(np.ascontiguousarray(columns)).astype(self.gram.dtype, copy=False)
         own, cross = np.hsplit(packed_positions(columns.shape[1])[:size], [size])
         return unpack(packed, own.copy()), unpack(packed, cross.copy())
 

@@ -16,14 +16,18 @@ def packed_positions(size: int) -> IntArray:
     return np.asarray(high * (high + 1) // 2 + low)
 
 
-@kernel
 def unpack(packed: FloatArray, positions: IntArray) -> FloatArray:
     """(matrices, rows, columns) in double precision: the entries of each at some of the `packed_positions`."""
-    out, flat = np.empty((len(packed), positions.size)), positions.ravel()
+    out = np.empty((len(packed), positions.size))
+    _gather(packed, positions.ravel(), out)
+    return out.reshape(len(packed), *positions.shape)
+
+
+@kernel
+def _gather(packed: FloatArray, flat: IntArray, out: FloatArray) -> None:
     for matrix in range(len(packed)):
         for entry in range(len(flat)):
             out[matrix, entry] = packed[matrix, np.uint64(flat[entry])]
-    return out.reshape(len(packed), positions.shape[0], positions.shape[1])
 
 
 @kernel

@@ -49,7 +49,7 @@ WEEKDAY = "weekday"
 def plot_data(record: Record, subjects: Labels | None = None, by: str | None = None) -> p9.ggplot:
     """The observed curves: a row for each subject, and a column for each weekday, each level of `by`, or each visit.
 
-    With many visits a subject has one panel, with some of them and the mean of all.
+    With many visits a subject has one panel, with some of them and the mean of all. Of very many levels, some are shown.
     """
     by = by or next((name for name in record.curves.covariates.columns if name.lower() == WEEKDAY), None)
     if by is not None and by not in record.curves.covariates:
@@ -60,13 +60,18 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
         codes = codes if by is None and counts[codes].max() > MOST_COLUMNS else spread_out(codes, 4)
     curves = record.curves.take(np.isin(record.curves.subject, codes))
     panels = pd.DataFrame({"subject": as_panels(curves.keys()["subject"], curves.subject_labels)})
+    caption = f"{len(codes)} of {len(counts):,} subjects. " * (len(codes) < len(counts))
     if by is not None or counts[codes].max() <= MOST_COLUMNS:
         columns = pd.Series(curves.visit_labels) if by is None else curves.covariates[by]
         if by is None and columns.nunique() > MOST_COLUMNS:
             columns = pd.Series(np.arange(curves.n_visits) - curves.starts[curves.subject] + 1)
-        if columns.nunique() > 2 * MOST_COLUMNS:
-            raise DataError(f"by={by!r} has {columns.nunique()} values, too many for a column each. Name a factor.")
-        panels["column"] = as_panels(columns, weekday_order(columns))
+        values = weekday_order(columns)
+        if len(values) > 2 * MOST_COLUMNS:
+            caption += f"{MOST_COLUMNS} of the {len(values):,} values of {plain(by)}. "
+            values = [values[place] for place in spread_out(np.arange(len(values)), MOST_COLUMNS)]
+            kept = columns.isin(values).to_numpy()
+            curves, columns, panels = curves.take(kept), columns[kept], panels[kept].reset_index(drop=True)
+        panels["column"] = as_panels(columns, values)
         facets: p9.facet_grid | p9.facet_wrap = p9.facet_grid("subject", "column")
         size = (max(1 + 1.5 * columns.nunique(), 7), 0.8 + 1.3 * len(codes))
     else:
@@ -77,7 +82,6 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
     points = observations(curves).join(panels, on="row")
     plot = p9.ggplot(points[points["row"].isin(shown)], p9.aes("s", "y"))
     plot += p9.geom_line(p9.aes(group="row"), size=0.25, alpha=0.35 if crowded else 1, na_rm=True)
-    caption = f"{len(codes)} of {len(counts):,} subjects. " * (len(codes) < len(counts))
     caption += f"At most {MOST_LINES} visits in a panel. " * (len(shown) < curves.n_visits)
     if crowded and curves.regular:
         means = points.groupby([*panels, "s"], observed=True, as_index=False)["y"].mean()

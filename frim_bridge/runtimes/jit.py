@@ -19,7 +19,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 def _cached(function: Function, **options: object) -> Function:
     """numba caches beside the package, or else in the user's home. If it can write to neither, it does without."""
-    compiling = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    compiling = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     try:
         return cast(Function, compiling(cache=True))
     except RuntimeError:
