@@ -1,36 +1,10 @@
-"""The unit of time, and the simulated workloads."""
-
-import time
+"""The simulated workloads."""
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import frim_bridge as fb
 from frim_bridge.datasets.simulation import Functions
-
-
-def unit_seconds(passes: int = 500) -> float:
-    """U: 3,000 blocked float32 passes of a Bernoulli log-likelihood and gradient, on one core.
-
-    Each pass is over a million points with 8 components. `passes` of them are timed, and scaled up.
-    """
-    rng = np.random.default_rng(0)
-    functions = rng.standard_normal((8, 100), np.float32)
-    scores = 0.3 * rng.standard_normal((10_000, 8), np.float32)
-    y, gradient = (rng.random((10_000, 100)) < 0.5).astype(np.float32), np.empty_like(scores)
-    with threadpool_limits(1):
-        started = time.perf_counter()
-        for _ in range(passes):
-            value = 0.0
-            for start in range(0, len(y), 250):
-                rows = slice(start, start + 250)
-                eta = scores[rows] @ functions
-                denominator = np.exp(eta)
-                denominator += 1
-                value += np.vdot(y[rows], eta) - np.log(denominator).sum()
-                gradient[rows] = (y[rows] - 1 + 1 / denominator) @ functions.T
-        return (time.perf_counter() - started) * 3000 / passes
 
 
 def _cosines(first: int) -> Functions:

@@ -18,16 +18,9 @@ from typing import Any
 import pandas as pd
 
 import frim_bridge as fb
-from benchmarks.common import survey, unit_seconds
+from benchmarks.common import survey
 
-#: Each work's targets: U for the paper's method, U for the calibrated one, and GB.
-TARGETS = {
-    "gaussian": (0.35, 1.2, 1.5),
-    "binomial": (3.5, 7, 1.5),
-    "poisson": (3.5, 7, 1.5),
-    "nhanes": (2, 6, 3),
-    "all-nhanes": (60, 120, 8),
-}
+WORKS = ("gaussian", "binomial", "poisson", "gaussian:10000", "nhanes", "all-nhanes")
 METHODS = ("paper", "calibrated")
 
 
@@ -69,17 +62,14 @@ def measure(work: str, method: str) -> dict[str, float]:
 
 
 def main(works: list[str]) -> None:
-    for work in works or [*TARGETS, "gaussian:10000"]:
-        for number, method in enumerate(METHODS):
-            unit = unit_seconds()
+    for work in works or WORKS:
+        seconds = {}
+        for method in METHODS:
             command = [sys.executable, "-m", "benchmarks.speed", "--one", work, method]
             found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-            target = f" (target {TARGETS[work][number]} U, {TARGETS[work][2]} GB)" if work in TARGETS else ""
-            details = ", ".join(f"{name} {value:.4g}" for name, value in found.items())
-            print(
-                f"{work} {method}: {found['seconds'] / unit:.2f} U{target}; U {unit:.1f} s, {details}",
-                flush=True,
-            )
+            seconds[method] = found["seconds"]
+            print(f"{work} {method}: " + ", ".join(f"{name} {value:.4g}" for name, value in found.items()))
+        print(f"{work}: calibrated over paper {seconds['calibrated'] / seconds['paper']:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from frim_bridge.data.curves import Curves as Curves
     from frim_bridge.data.readers import read_curves as read_curves
     from frim_bridge.datasets import nhanes as nhanes
+    from frim_bridge.datasets.glucose import simulate_glucose as simulate_glucose
     from frim_bridge.datasets.simulation import simulate as simulate
     from frim_bridge.fit import Fit as Fit
     from frim_bridge.fit import load as load
@@ -47,6 +48,7 @@ _HOMES = {
     "mfpca_face": "stages.decompose.mfpca",
     "read_curves": "data.readers",
     "simulate": "datasets.simulation",
+    "simulate_glucose": "datasets.glucose",
     "stretches": "questions.stretches",
 }
 

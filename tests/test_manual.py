@@ -1,21 +1,26 @@
 """The README's examples and every vignette run, and the manual's links and references hold."""
 
 import inspect
-import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import jupytext
 import numpy as np
 import pandas as pd
+import plotnine as p9
 import pytest
 import typer
+from matplotlib import pyplot as plt
 
 import frim_bridge as fb
 from benchmarks.mixed_curves import Design, simulate
+from docs import reference
 from frim_bridge import cli
+from frim_bridge.output.plots import PLOTS
 from tests.support import run_frim
 
 ROOT = Path(__file__).parents[1]
@@ -70,28 +75,80 @@ def write_made_up_readings(folder):
 MADE_UP = {"nhanes": write_made_up_week, "photometry": write_made_up_trials, "glucose": write_made_up_readings}
 
 
-@pytest.mark.parametrize("name", ["quickstart", *MADE_UP, "refund_parity", "simulation_study"])
-def test_vignette(tmp_path, name):
+FEW_DRAWS = {'"seed": 1': '"seed": 1, "sampling": fb.Sampling(100, 30, 2)'}
+#: The edits that make each vignette quick.
+SMALLER = {
+    "quickstart": {"simulate(100, 6,": "simulate(20, 6, 40,"},
+    "nhanes": FEW_DRAWS | {"(10, 10)": "(3, 3)", "repeats=3": "repeats=1", "period=1440": "centers=36, period=1440"},
+    "photometry": FEW_DRAWS | {'"pool": "curves"': '"pool": "curves", "draws": 100'},
+    "glucose": FEW_DRAWS,
+    "refund_parity": {"simulate(60, (2, 5), 60,": "simulate(15, (2, 5), 12,", "(4, 4))": "(2, 2))"},
+    "simulation_study": {"(100, 500, 1000)": "(20,)", "range(6)": "range(1)", "(subjects, 10,": "(subjects, 3,"},
+}
+
+
+def code_on(page):
+    return re.findall(r"```python\n(.*?)\n```", page, re.DOTALL)
+
+
+@pytest.mark.parametrize("name", SMALLER)
+def test_a_vignettes_code_can_be_pasted(tmp_path, monkeypatch, name):
+    page = (ROOT / f"vignettes/{name}.md").read_text()
+    cells = jupytext.read(ROOT / f"vignettes/{name}.py").cells
+    assert code_on(page) == [own.source for own in cells if own.cell_type == "code" and "tags" not in own.metadata]
+    code = "\n".join(code_on(page)).replace("checkout = Path()", f"checkout = Path({str(ROOT)!r})")
+    for old, new in SMALLER[name].items():
+        assert old in code
+        code = code.replace(old, new)
+    (tmp_path / "data").mkdir()
     if name in MADE_UP:
-        MADE_UP[name](tmp_path)
-    environment = os.environ | {"FRIM_VIGNETTE_SIZE": "small", "FRIM_VIGNETTE_OUT": str(tmp_path)}
-    subprocess.run([sys.executable, ROOT / "vignettes/render.py", name, tmp_path], env=environment, check=True)
-    figures = [
-        re.findall(r"\((figures/.*)\)", (place / f"{name}.md").read_text()) for place in (tmp_path, ROOT / "vignettes")
-    ]
-    assert figures[0] and figures[0] == figures[1]
+        MADE_UP[name](tmp_path / "data")
+    shown = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(p9.ggplot, "show", lambda plot: shown.append(plt.close(plot.draw())))
+    exec(code, {})
+    assert len(shown) == page.count("](figures/") > 0
+
+
+def test_a_vignette_is_rendered_with_its_output_and_without_its_hidden_cell(tmp_path):
+    for name in ("render.py", "script.py"):
+        shutil.copy(ROOT / "vignettes" / name, tmp_path)
+    hidden = '# %% tags=["remove-cell"]\nimport script\nfolder = script.start("tiny")\n'
+    shown = "import plotnine as p9\nprint(folder)\np9.qplot([1, 2], [3, 4]).show()"
+    (tmp_path / "tiny.py").write_text(f"# %% [markdown]\n# # Tiny\n\n{hidden}\n# %%\n{shown}\n")
+    subprocess.run([sys.executable, tmp_path / "render.py", "tiny", "files"], check=True)
+    page = f"# Tiny\n\n```python\n{shown}\n```\n\n```text\nfiles\n```\n\n![Tiny](figures/tiny-1.png)\n"
+    assert (tmp_path / "tiny.md").read_text() == page and (tmp_path / "figures/tiny-1.png").exists()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("vignettes/*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), f"{page.name}: {file}#{anchor}"
 
 
-def test_the_reference_names_everything_public():
-    api, commands = ((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
-    names = [*fb.__all__, *(name for name, _ in inspect.getmembers(fb.Fit) if not name.startswith("_"))]
-    assert [name for name in names if name not in api] == []
+def test_the_api_reference_is_that_of_the_docstrings():
+    page = reference.PAGE.read_text()
+    assert page == reference.page(), "Run python docs/reference.py."
+    assert [name for name in fb.__all__ if f"`fb.{name}" not in page] == []
+    members = [name for name, _ in inspect.getmembers(fb.Fit) if not name.startswith("_")]
+    assert [name for name in members if f"`Fit.{name}`" not in page and f"- `{name}`" not in page] == []
+
+
+def test_the_docstring_of_plot_has_each_kinds_options():
+    for kind, function in PLOTS.items():
+        (line,) = re.findall(rf'^ *- [^:]*"{kind}"[^:]*: (.*)', fb.Fit.plot.__doc__, re.MULTILINE)
+        assert set(re.findall(r"`(\w+)`", line)) == set(list(inspect.signature(function).parameters)[1:])
+
+
+def test_the_command_reference_names_every_flag():
+    commands = (ROOT / "docs/commands.md").read_text()
     for name, command in typer.main.get_command(cli.app).commands.items():
         flags = [option.opts[0] for option in command.params if option.opts[0].startswith("--")]
         assert [word for word in (f"frim {name}", *flags) if word not in commands] == []

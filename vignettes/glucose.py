@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Glucose: from a monitor's file to time in range
 #
-# `glucose.py` takes a folder with `glucose_5_people.csv.gz`: five people with type 2 diabetes, from the Johns Hopkins
-# University School of Medicine by way of the R package iglu. Each row has a person, a timestamp and a reading in mg/dL.
+# The `folder`, which `glucose.py` takes as its argument, holds `glucose_5_people.csv.gz`: five people with type 2
+# diabetes, from the Johns Hopkins University School of Medicine. In R it is `iglu::example_data_5_subject`. Each row
+# has a person, a timestamp and a reading in mg/dL.
 
 # %%
 from pathlib import Path
@@ -10,12 +11,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from display import SMALL, argument, show
 
 import frim_bridge as fb
 
-path = Path(argument("FRIM_GLUCOSE", ".")) / "glucose_5_people.csv.gz"
-show(pd.read_csv(path).head(3))
+folder = Path("data")
+
+# %% tags=["remove-cell"]
+import script
+
+folder = script.start("glucose", folder)
+
+# %%
+path = folder / "glucose_5_people.csv.gz"
+print(pd.read_csv(path).head(3))
 
 # %% [markdown]
 # ## Days as curves
@@ -24,7 +32,7 @@ show(pd.read_csv(path).head(3))
 
 # %%
 days = fb.read_curves(path, "gl")
-options = {"engine": "native", "seed": 1, "sampling": fb.Sampling(draws=100 if SMALL else 2000)}
+options = {"engine": "native", "seed": 1}
 fit = fb.frim("gl ~ 1", days, **options)
 print(fit.summary())
 
@@ -34,7 +42,8 @@ print(fit.summary())
 # %%
 first = days.subject_labels[0]
 limits = p9.geom_hline(yintercept=[70, 180], linetype="dashed")
-show(fit.plot("predictions", subjects=first, scale="observation") + limits, "glucose-days")
+plot = fit.plot("predictions", subjects=first, scale="observation") + limits
+plot.show()
 
 # %% [markdown]
 # ## Time in range
@@ -44,7 +53,7 @@ show(fit.plot("predictions", subjects=first, scale="observation") + limits, "glu
 
 # %%
 in_range = {"statistic": "time_between", "threshold": (70, 180), "scale": "observation"}
-show(fit.plot("summaries", subjects=first, **in_range), "glucose-in-range")
+fit.plot("summaries", subjects=first, **in_range).show()
 
 # %% [markdown]
 # Each person's average day, as a percentage. The usual figure is the share of the readings that are in range, which
@@ -53,13 +62,13 @@ show(fit.plot("summaries", subjects=first, **in_range), "glucose-in-range")
 # %%
 people = fit.summaries(by="subject", **in_range).set_index("subject") / 14.4
 readings = days.to_frame().dropna()
-show(people.assign(usual=100 * readings["gl"].between(70, 180).groupby(readings["id"]).mean()))
+print(people.assign(usual=100 * readings["gl"].between(70, 180).groupby(readings["id"]).mean()))
 
 # %% [markdown]
 # Those intervals are about the recorded days. That of the population also allows for having met just five people.
 
 # %%
-show(fit.summaries(by=None, **in_range) / 14.4)
+print(fit.summaries(by=None, **in_range) / 14.4)
 
 # %% [markdown]
 # [Coverage](../docs/coverage.md#time-above-a-threshold) has how such intervals hold when real stretches are hidden.
@@ -74,7 +83,7 @@ logs = fb.frim("log(gl) ~ 1", days, **options)
 low = {"statistic": "time_below", "by": "subject", "scale": "observation"}
 found = {"gl": fit.summaries(threshold=70, **low), "log(gl)": logs.summaries(threshold=np.log(70), **low)}
 shares = pd.DataFrame({name: table.set_index("subject")["mean"] / 14.4 for name, table in found.items()})
-show(shares.assign(usual=100 * (readings["gl"] < 70).groupby(readings["id"]).mean()))
+print(shares.assign(usual=100 * (readings["gl"] < 70).groupby(readings["id"]).mean()))
 
 # %% [markdown]
 # ## Nights and peaks
@@ -88,7 +97,7 @@ asked = {
     "peak of the mean day": {"statistic": "peak", "pool": "curves"},
 }
 tables = {name: fit.summaries(by="subject", **own).set_index("subject") for name, own in asked.items()}
-show(pd.concat(tables, names=["summary"]))
+print(pd.concat(tables, names=["summary"]))
 
 # %% [markdown]
 # ## How alike are a person's days?
@@ -96,5 +105,5 @@ show(pd.concat(tables, names=["summary"]))
 # The subject's share of the variance is the intraclass correlation. Five people say little about it.
 
 # %%
-show(fit.variance_shares(overall=True))
-show(fit.plot("variance_shares"), "glucose-shares")
+print(fit.variance_shares(overall=True))
+fit.plot("variance_shares").show()

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # The paper's NHANES analysis
 #
-# `nhanes.py` takes a folder of NHANES 2011-2014 minute data, in PhysioNet's layout or as CDC's files.
+# The `folder`, which `nhanes.py` takes as its argument, holds NHANES 2011-2014 minute data, in PhysioNet's layout or as
+# CDC's files.
 #
 # **This page was rendered from a sample, and its numbers are not the paper's.** The sample has 183 people, picked
 # for Parkinson's-type prescriptions, and its unit is activity counts, not MIMS. It is from Koffman and Muschelli
@@ -17,16 +18,22 @@
 # applied an exclusion that it does not state.
 
 # %%
+from pathlib import Path
+
 import pandas as pd
-from display import SMALL, argument, show
 
 import frim_bridge as fb
 
-folder = argument("FRIM_NHANES")
-if folder is None:
-    raise SystemExit("Name the folder of the NHANES files, or say `download`. In a notebook, set FRIM_NHANES.")
-cohort = fb.nhanes.load(None if folder == "download" else folder)
-show(cohort.exclusions)
+folder = Path("data")  # or None, to download the files
+
+# %% tags=["remove-cell"]
+import script
+
+folder = script.start("nhanes", folder)
+
+# %%
+cohort = fb.nhanes.load(folder)
+print(cohort.exclusions)
 
 # %% [markdown]
 # ## The model
@@ -41,26 +48,25 @@ options = {
     "visit": "day",
     "domain": "minute",
     "bins": fb.Bins(width=40, period=1440),
-    "components": (3, 3) if SMALL else (10, 10),
-    "sampling": fb.Sampling(draws=200 if SMALL else 2000),
+    "components": (10, 10),
     "engine": "native",
     "seed": 1,
 }
 formula = f"{response} ~ age + gender + weekday"
 fit = fb.frim(formula, data, method="paper", **options)
 print(fit.summary())
-show(fit.plot("data"), "nhanes-data")
-show(fit.plot("variance"), "nhanes-variance")
+fit.plot("data").show()
+fit.plot("variance").show()
 
 # %% [markdown]
 # ## Days without gaps, and days with them
 
 # %%
 gaps = data[response].isna().groupby([data["id"], data["day"]]).mean().rename("missing").reset_index()
-for name, days in (("complete", gaps.query("missing == 0")), ("gaps", gaps.query("missing > 0.05"))):
+for days in (gaps.query("missing == 0"), gaps.query("missing > 0.05")):
     chosen = days.sample(min(6, len(days)), random_state=1)
     pairs = list(zip(chosen["id"], chosen["day"], strict=True))
-    show(fit.plot("predictions", visits=pairs), f"nhanes-{name}")
+    fit.plot("predictions", visits=pairs).show()
 
 # %% [markdown]
 # ## Anomalies on weekdays
@@ -80,8 +86,8 @@ for rule, trained in fits.items():
     flags = trained.anomalies(testing, rule=rule)
     long = flags[flags["end"] - flags["start"] > 180]
     counts.append([rule, testing["id"].nunique(), flags["subject"].nunique(), long["subject"].nunique()])
-show(pd.DataFrame(counts, columns=["rule", "test days", "flagged", "flagged for over three hours"]))
-show(fits["paper"].plot("anomalies", new_data=testing, rule="paper"), "nhanes-anomaly")
+print(pd.DataFrame(counts, columns=["rule", "test days", "flagged", "flagged for over three hours"]))
+fits["paper"].plot("anomalies", new_data=testing, rule="paper").show()
 
 # %% [markdown]
 # ## Do the bands hold?
@@ -89,8 +95,8 @@ show(fits["paper"].plot("anomalies", new_data=testing, rule="paper"), "nhanes-an
 # Hide three hours of some days, refit with the calibrated method, and predict what was hidden.
 
 # %%
-checked = fb.cross_validate(formula, data, length=180, repeats=1 if SMALL else 3, **options)
-show(checked)
+checked = fb.cross_validate(formula, data, length=180, repeats=3, **options)
+print(checked)
 
 # %% [markdown]
 # ## The same days with a hurdle model
@@ -109,14 +115,14 @@ rows = [["data", (thinned[response].dropna() == 0).mean(), 0.0]]
 for name, model in (("Gaussian", gaussian), ("hurdle", hurdle)):
     drawn = model.draws(20)
     rows.append([name, float((drawn == 0).mean()), float((drawn < 0).mean())])
-show(pd.DataFrame(rows, columns=["values of", "share at 0", "share below 0"]))
+print(pd.DataFrame(rows, columns=["values of", "share at 0", "share below 0"]))
 
 # %% [markdown]
 # The days with gaps again: each one's mean activity, and its chance of any. The last two plots tell an effect on how
 # often people move from one on how much they then move.
 
 # %%
-show(hurdle.plot("predictions", visits=pairs), "nhanes-hurdle")
-show(hurdle.plot("predictions", visits=pairs, part="presence"), "nhanes-presence")
+hurdle.plot("predictions", visits=pairs).show()
+hurdle.plot("predictions", visits=pairs, part="presence").show()
 for part in ("presence", "amount"):
-    show(hurdle.plot("coefficients", part=part), f"nhanes-{part}-coefficients")
+    hurdle.plot("coefficients", part=part).show()

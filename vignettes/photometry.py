@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Fibre photometry: slopes, sessions and seven mice
 #
-# `photometry.py` takes a folder with `photometry_cues.csv.gz` and `photometry_sessions.csv.gz`: dopamine signals from
-# Jeong and others, Science 378 (2022), as prepared in `gloewing/photometry_FLMM` (CC0). Each row is one trial.
+# The `folder`, which `photometry.py` takes as its argument, holds `photometry_cues.csv.gz` and
+# `photometry_sessions.csv.gz`: dopamine signals from Jeong and others, Science 378 (2022), as prepared in
+# `gloewing/photometry_FLMM` (CC0). Each row is one trial.
 #
 # The figures of fastFMM 1.0.0 were recorded by `python -m benchmarks.fastfmm`. It ran with base R in place of the three
 # functions that it takes from Rfast, which may have slowed it, and without lmeresampler, which only its bootstrap uses.
@@ -12,13 +13,18 @@ from pathlib import Path
 
 import pandas as pd
 import plotnine as p9
-from display import SMALL, argument, show
 from scipy import stats
 
 import frim_bridge as fb
 
-folder, recorded = Path(argument("FRIM_PHOTOMETRY", ".")), Path(__file__).parent / "study/fastfmm"
-options = {"engine": "native", "seed": 1, "sampling": fb.Sampling(draws=100 if SMALL else 2000)}
+folder = Path("data")
+checkout = Path()  # of frim-bridge, which has the recorded results of fastFMM
+options = {"engine": "native", "seed": 1}
+
+# %% tags=["remove-cell"]
+import script
+
+folder, checkout = script.start("photometry", folder), script.CHECKOUT
 
 # %% [markdown]
 # ## The effect of the cue
@@ -30,17 +36,17 @@ options = {"engine": "native", "seed": 1, "sampling": fb.Sampling(draws=100 if S
 cues = fb.read_curves(folder / "photometry_cues.csv.gz", "photometry")
 fit = fb.frim("photometry ~ cs + (cs | id)", cues, **options)
 print(fit.summary())
-show(fit.plot("random_effects", level="subject", term="cs"), "photometry-slopes")
+fit.plot("random_effects", level="subject", term="cs").show()
 
 # %% [markdown]
 # The test of the cue, where the two cues' curves differ, and the peak of each one's mean curve:
 
 # %%
-show(fit.tests())
-show(fb.stretches(fit.contrasts("cs", band="simultaneous")))
-peak = {"statistic": "peak", "by": "cs", "pool": "curves", "draws": 100 if SMALL else 1000}
-show(fit.summaries(**peak))
-show(fit.summaries(contrast="pairwise", **peak))
+print(fit.tests())
+print(fb.stretches(fit.contrasts("cs", band="simultaneous")))
+peak = {"statistic": "peak", "by": "cs", "pool": "curves"}
+print(fit.summaries(**peak))
+print(fit.summaries(contrast="pairwise", **peak))
 
 # %% [markdown]
 # ## Beside fastFMM
@@ -48,6 +54,7 @@ show(fit.summaries(contrast="pairwise", **peak))
 # The simultaneous bands of both. fastFMM's have normal quantiles, and ours allow for there being only seven mice.
 
 # %%
+recorded = checkout / "vignettes/study/fastfmm"
 theirs = pd.read_csv(recorded / "bands.csv").assign(program="fastFMM")
 
 
@@ -71,7 +78,7 @@ def plot_bands(bands: pd.DataFrame) -> p9.ggplot:
 
 
 bands = beside(fit, "cues")
-show(plot_bands(bands), "photometry-cues")
+plot_bands(bands).show()
 
 # %% [markdown]
 # The plain answer is a t interval of the mice's own estimates. Each pointwise band's width over that interval's, and
@@ -83,7 +90,7 @@ own = pd.concat({"Intercept": means.loc[0], "cs": means.loc[1] - means.loc[0]}, 
 plain = (stats.t.ppf(0.975, cues.n_subjects - 1) * own.sem()).rename_axis(columns="s").stack().rename("t interval")
 ratios = bands.join(plain, on=["term", "s"]).eval("ratio = pointwise / `t interval`").groupby(["term", "program"])
 peaks = ratios["mean"].agg(lambda curve: max(curve, key=abs))
-show(ratios["ratio"].agg(["min", "median", "max"]).assign(peak=peaks))
+print(ratios["ratio"].agg(["min", "median", "max"]).assign(peak=peaks))
 
 # %% [markdown]
 # For a placebo, the two cues are swapped at random for each mouse, and a simultaneous band that excludes 0 has found
@@ -91,7 +98,7 @@ show(ratios["ratio"].agg(["min", "median", "max"]).assign(peak=peaks))
 # more placebos.
 
 # %%
-show(pd.read_csv(recorded / "summary.csv"))
+print(pd.read_csv(recorded / "summary.csv"))
 
 # %% [markdown]
 # ## Learning across sessions
@@ -103,5 +110,5 @@ show(pd.read_csv(recorded / "summary.csv"))
 sessions = fb.read_curves(folder / "photometry_sessions.csv.gz", "photometry", visit=["session", "trial"])
 fit = fb.frim("photometry ~ session + (1 | id/session)", sessions, **options)
 print(fit.summary())
-show(plot_bands(beside(fit, "sessions")), "photometry-sessions")
-show(fit.plot("random_effects", level="session"), "photometry-session-curves")
+plot_bands(beside(fit, "sessions")).show()
+fit.plot("random_effects", level="session").show()

@@ -2,17 +2,22 @@
 # # Quick start
 #
 # Simulate curves whose truth is known, fit them, and use the fit on a new day.
-# This page is rendered from `quickstart.py`, which runs as a script and opens as a notebook (with jupytext).
+# The code of each vignette can be pasted as it stands. Its source, here `quickstart.py`, also runs as a script, which
+# saves the plots in `figures/`, and opens as a notebook with jupytext.
+
+# %% tags=["remove-cell"]
+import script
+
+script.start("quickstart")
 
 # %%
 import plotnine as p9
-from display import SMALL, show
 
 import frim_bridge as fb
 
-simulation = fb.simulate(20 if SMALL else 100, 6, case=2, covariates=True, missing=0.25, seed=1)
+simulation = fb.simulate(100, 6, case=2, covariates=True, missing=0.25, seed=1)
 data, last_day = simulation.data.query("visit < 6"), simulation.data.query("visit == 6 and id == 1")
-show(data.head(3))
+print(data.head(3))
 
 # %% [markdown]
 # The data have a row for each observation. `x` belongs to the subject and `z` to the visit.
@@ -20,7 +25,7 @@ show(data.head(3))
 # %%
 fit = fb.frim("y ~ x + z", data, subject="id", visit="visit", domain="time", engine="native", seed=1)
 print(fit.summary())
-show(fit.plot("coefficients"), "quickstart-coefficients")
+fit.plot("coefficients").show()
 
 # %% [markdown]
 # ## Each visit's curve
@@ -29,12 +34,13 @@ show(fit.plot("coefficients"), "quickstart-coefficients")
 
 # %%
 bands = fit.random_effects("total").merge(simulation.truth())
-show(bands.head(3))
+print(bands.head(3))
 print(f"The 95% bands hold {bands['truth'].between(bands['lower'], bands['upper']).mean():.1%} of the truth.")
 
 one = bands.query("subject == 1 and visit == 1").assign(panel="subject 1, visit 1")
 plot = fit.plot("random_effects", subjects=[1], visits=[1]) + p9.geom_line(p9.aes(y="truth"), one, color="red")
-show(plot + p9.theme(figure_size=(6, 3)), "quickstart-truth")
+plot += p9.theme(figure_size=(6, 3))
+plot.show()
 
 # %% [markdown]
 # ## A day that is partly over
@@ -43,12 +49,13 @@ show(plot + p9.theme(figure_size=(6, 3)), "quickstart-truth")
 
 # %%
 morning = fit.update(last_day.query("time <= 0.6"))
-show(morning.plot(subjects=[1], visits=[6]) + p9.theme(figure_size=(6, 3)), "quickstart-forecast")
+plot = morning.plot(subjects=[1], visits=[6]) + p9.theme(figure_size=(6, 3))
+plot.show()
 
 # %% [markdown]
 # ## An unusual day
 
 # %%
 unusual = last_day.assign(y=last_day["y"] - 3 * last_day["time"].between(0.3, 0.38))
-show(fit.anomalies(unusual))
-show(fit.plot("anomalies", new_data=unusual), "quickstart-anomaly")
+print(fit.anomalies(unusual))
+fit.plot("anomalies", new_data=unusual).show()

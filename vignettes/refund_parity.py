@@ -2,7 +2,7 @@
 # # Parity with refund
 #
 # `fb.mfpca_face` takes the arguments of `refund::mfpca.face` and gives its results, from R or natively.
-# Without refund (`frim setup` installs it), `refund_parity.py` compares with its recorded answer instead.
+# Without refund (`frim setup` installs it), this page compares with its recorded answer instead.
 
 # %%
 from pathlib import Path
@@ -10,12 +10,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import plotnine as p9
-from display import SMALL, show
 
 import frim_bridge as fb
 
-root = Path(globals().get("__file__", "here")).resolve().parents[1]
-recorded = np.load(root / "tests/parity/answers/mfpca-contiguous-gaps.npz")
+checkout = Path()  # of frim-bridge, which has the recorded answer
+
+# %% tags=["remove-cell"]
+import script
+
+script.start("parity")
+checkout = script.CHECKOUT
+
+# %%
+recorded = np.load(checkout / "tests/parity/answers/mfpca-contiguous-gaps.npz")
 arguments = recorded["Y"], recorded["id"], recorded["visit"]
 ours = fb.mfpca_face(*arguments, engine="native")
 try:
@@ -41,12 +48,15 @@ table = pd.concat(
     for k in range(3)
 )
 plot = (
-    p9.ggplot(table, p9.aes("s", "native")) + p9.geom_line() + p9.geom_point(p9.aes(y="refund"), color="red", size=0.6)
+    p9.ggplot(table, p9.aes("s", "native"))
+    + p9.geom_line()
+    + p9.geom_point(p9.aes(y="refund"), color="red", size=0.6)
+    + p9.facet_grid("level", "k")
+    + p9.labs(y="")
+    + p9.theme_bw()
+    + p9.theme(figure_size=(9, 4))
 )
-show(
-    plot + p9.facet_grid("level", "k") + p9.labs(y="") + p9.theme_bw() + p9.theme(figure_size=(9, 4)),
-    "parity-eigenfunctions",
-)
+plot.show()
 
 # %% [markdown]
 # ## The whole pipeline, on your own data
@@ -55,8 +65,8 @@ show(
 # from the same input.
 
 # %%
-data = fb.simulate(15 if SMALL else 60, (2, 5), 30 if SMALL else 60, case=2, covariates=True, missing=0.2, seed=1).data
+data = fb.simulate(60, (2, 5), 60, case=2, covariates=True, missing=0.2, seed=1).data
 try:
-    show(fb.compare_engines("y ~ x + z", data, components=(4, 4)))
+    print(fb.compare_engines("y ~ x + z", data, components=(4, 4)))
 except fb.EngineError as error:
     print(error)

@@ -12,13 +12,19 @@ from pathlib import Path
 
 import pandas as pd
 import plotnine as p9
-from display import SMALL, show
 
 import frim_bridge as fb
-from frim_bridge.validation.designs import TABLES, Cell
-from frim_bridge.validation.study import study_sampling
 
-folder = Path(globals().get("__file__", "here")).resolve().parent / "study"
+checkout = Path()  # of frim-bridge, which has the recorded results
+
+# %% tags=["remove-cell"]
+import script
+
+script.start("study")
+checkout = script.CHECKOUT
+
+# %%
+folder = checkout / "vignettes/study"
 
 
 def results(*names: str) -> pd.DataFrame:
@@ -37,14 +43,15 @@ pointwise = study[study["band"] == "pointwise"]
 # numbers of components, and `calibrated, default` chooses them itself.
 
 # %%
-for varied in TABLES:
-    others = {name: getattr(Cell(), name) for name in TABLES if name != varied}
+usual = {"subjects": 1000, "missing": 0, "visits": 10, "width": 0.05}
+for varied in usual:
+    others = {name: value for name, value in usual.items() if name != varied}
     rows = pointwise.dropna(subset="published")
     rows = rows[(rows[list(others)] == pd.Series(others)).all(axis=1) & (rows[varied] > 0)]
     rows = rows.assign(published=rows["published"].map("{:.3f}".format))
     table = rows.pivot(index=["family", "case", varied, "replicates", "published"], columns="fit", values="text")
     print(f"\nBy {varied}")
-    show(table[["paper", "calibrated", "calibrated, default"]].reset_index().astype({varied: str}))
+    print(table[["paper", "calibrated", "calibrated, default"]].reset_index().astype({varied: str}))
 
 # %% [markdown]
 # ## The intervals that the paper does not evaluate
@@ -60,8 +67,9 @@ plot = (
     + p9.facet_grid("band", "interval", scales="free_y")
     + p9.theme_bw()
     + p9.theme(figure_size=(10, 6), axis_text_x=p9.element_text(rotation=30, ha="right"))
+    + p9.labs(x="")
 )
-show(plot + p9.labs(x=""), "study-intervals")
+plot.show()
 
 # %% [markdown]
 # ## Designs of our own
@@ -71,7 +79,7 @@ own = results("own").query("fit == 'calibrated, default'")
 design = ["family", "case", "subjects", "visits", "covariates", "irregular", "replicates"]
 for band in ("pointwise", "simultaneous"):
     print(f"\n{band}")
-    show(own[own["band"] == band].pivot(index=design, columns="interval", values="text").reset_index())
+    print(own[own["band"] == band].pivot(index=design, columns="interval", values="text").reset_index())
 
 # %% [markdown]
 # ## 100 subjects: the spread over draws of the scores
@@ -83,7 +91,7 @@ for band in ("pointwise", "simultaneous"):
 # %%
 draws = results("fixed-scores").query("interval == 'total' and band == 'pointwise'")
 published = pointwise.query("subjects == 100").groupby(["family", "case"])["published"].max()
-show(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"]).join(published).reset_index())
+print(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"]).join(published).reset_index())
 
 # %% [markdown]
 # ## The paper's boxplots
@@ -94,12 +102,12 @@ show(draws.groupby(["family", "case"])["coverage"].agg(["min", "median", "max"])
 # 100 subjects it can fall short at some points.
 
 # %%
-boxes = []
-for subjects in (20,) if SMALL else (100, 500, 1000):
-    for seed in range(1 if SMALL else 6):
-        simulation = fb.simulate(subjects, 3 if SMALL else 10, family="binomial", case=2, seed=seed, score_seed=1)
+boxes, sampling = [], fb.Sampling(draws=400, warmup=30, chains=1)
+for subjects in (100, 500, 1000):
+    for seed in range(6):
+        simulation = fb.simulate(subjects, 10, family="binomial", case=2, seed=seed, score_seed=1)
         for method in ("paper", "calibrated"):
-            options = {"components": (4, 4), "sampling": study_sampling(400), "engine": "native", "seed": seed}
+            options = {"components": (4, 4), "sampling": sampling, "engine": "native", "seed": seed}
             fit = fb.frim("y ~ 1", simulation.curves, family="binomial", bins=fb.Bins(0.05), method=method, **options)
             at = simulation.curves.grid[[0, *range(9, 100, 10)]]
             bands = fit.random_effects(subjects=range(1, min(subjects, 100) + 1), at=at).merge(simulation.truth(at=at))
@@ -118,5 +126,6 @@ plot = (
     + p9.facet_grid("method", "subjects")
     + p9.theme_bw()
     + p9.theme(figure_size=(10, 5))
+    + p9.labs(y="coverage")
 )
-show(plot + p9.labs(y="coverage"), "study-boxplots")
+plot.show()

@@ -271,12 +271,18 @@ class Fit(CurveMethods, QuestionMethods):
         Parameters
         ----------
         kind : str, default "predictions"
-            "predictions", "random_effects", "data", "anomalies", "coefficients", "eigenfunctions", "variance" or
-            "diagnostics"; or the name of one of the methods "marginal_means", "contrasts", "tests", "summaries" and
-            "variance_shares".
+            One of those below.
         **options
-            Those of the kind, such as `subjects`, `visits`, `prob` and `band`. docs/api.md lists them. The plot of a
-            method takes that method's arguments.
+            Those of the kind. For a hurdle model, every kind also takes `part`.
+
+            - "predictions": `subjects`, `visits` (labels, or pairs of subject and visit), `scale`, `prob`, `band`.
+            - "random_effects": `subjects`, `visits`, `level`, `term`, `prob`, `band`.
+            - "data": `subjects`, and `by` for a column for each level of this covariate; by default each weekday.
+            - "anomalies": `new_data`, `subject`, `visit`, `alpha`, `min_length`, `rule`.
+            - "coefficients": `prob`, `band`.
+            - "eigenfunctions", "diagnostics": `components`, the number shown for each term.
+            - "variance": none.
+            - "marginal_means", "contrasts", "tests", "summaries", "variance_shares": the arguments of that method.
 
         Returns
         -------

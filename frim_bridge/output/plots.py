@@ -49,7 +49,7 @@ WEEKDAY = "weekday"
 def plot_data(record: Record, subjects: Labels | None = None, by: str | None = None) -> p9.ggplot:
     """The observed curves: a row for each subject, and a column for each weekday, each level of `by`, or each visit.
 
-    With many visits a subject has one panel, with some of them and the mean of all. Of very many levels, some are shown.
+    With many visits a subject has one panel, with some of them and the mean of all. Of many levels, some are shown.
     """
     by = by or next((name for name in record.curves.covariates.columns if name.lower() == WEEKDAY), None)
     if by is not None and by not in record.curves.covariates:
