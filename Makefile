@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# pip leaves the bytecode to the first import. Without it, each command that a test starts would take twice as long.
+unexport PYTHONDONTWRITEBYTECODE
 
 NEWEST_PYTHON ?= $(shell for minor in $$(seq 20 -1 11); do python3.$$minor -c "import sys; print(sys.executable)" 2>/dev/null && break; done)
 
@@ -11,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/frim demo --out frim-demo --overwrite
 
 test: test-environment
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(TESTS)
 
 # The same tests, with the oldest and the newest dependencies that pyproject.toml allows.
 test-lowest:

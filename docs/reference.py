@@ -98,7 +98,7 @@ def members(owner: type) -> dict[str, Any]:
 def described(name: str, value: Any, depth: int) -> Iterator[str]:
     yield f"{'#' * depth} `{name}`"
     if inspect.isroutine(value) or (dataclasses.is_dataclass(value) and value not in GIVEN):
-        yield f"```python\n{call(name, value)}\n```"
+        yield f"```text\n{call(name, value)}\n```"
     yield from body(parse(inspect.getdoc(value) or "", DocstringStyle.NUMPYDOC))
     own = members(value) if isinstance(value, type) else {}
     properties = {key: member for key, member in own.items() if isinstance(member, property | cached_property)}

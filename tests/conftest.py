@@ -3,9 +3,15 @@ from pathlib import Path
 
 import pytest
 
+from frim_bridge.cli.console import spare_full_collections
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 # CI installs these, so there a test that cannot find one has found a fault.
 REQUIRED_IN_CI = {"lme4", "mgcv", "stanli"}
+
+
+def pytest_configure():
+    spare_full_collections()
 
 
 def pytest_runtest_setup(item):

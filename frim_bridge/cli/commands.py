@@ -1,7 +1,5 @@
 """The `frim` command. Commands import what they need when they run, which keeps `frim --help` quick."""
 
-import atexit
-import gc
 import io
 import os
 import sys
@@ -16,7 +14,7 @@ import frim_bridge as fb
 from frim_bridge.choices import Band, Method, Residuals, Rule, Scale
 from frim_bridge.cli import options as o
 from frim_bridge.cli import questions
-from frim_bridge.cli.console import interrupt_on_termination, running, say, system_errors
+from frim_bridge.cli.console import interrupt_on_termination, running, say, spare_full_collections, system_errors
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -384,18 +382,11 @@ def join_components(arguments: list[str]) -> list[str]:
     return [*arguments[:start], " ".join(counts), *arguments[start + len(counts) :]] if counts else arguments
 
 
-def _spare_full_collections() -> None:
-    """The libraries load a million objects that last. Searching them all for cycles takes a fifth of a short run."""
-    young, middle, _ = gc.get_threshold()
-    gc.set_threshold(young, middle, 1000)
-    atexit.register(gc.freeze)
-
-
 def main() -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     interrupt_on_termination()
-    _spare_full_collections()
+    spare_full_collections()
     with system_errors():
         app(join_components(sys.argv[1:]), prog_name="frim")

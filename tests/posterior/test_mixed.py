@@ -153,6 +153,6 @@ def test_the_papers_method_takes_a_covariate_that_varies_along_the_curve():
 def test_cross_validation_keeps_the_random_terms():
     data = mixed_example("varying")[0].data
     options = {"visit": ["session", "trial"], "engine": "native", "seed": 1, "hide": "visits", "draws": 100}
-    options |= {"bins": fb.Bins(centers=15), "sampling": fb.Sampling(100, 20, 2)}
+    options |= {"bins": fb.Bins(centers=15), "sampling": fb.Sampling(100, 20, 1), "residuals": "independent"}
     plain, sloped = (fb.cross_validate(f"y ~ x + w{more}", data, **options) for more in ("", " + (w | id)"))
     assert sloped["rmse"][0] < plain["rmse"][0]
