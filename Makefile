@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MARKED ?= not study
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 # pip leaves the bytecode to the first import. Without it, each command that a test starts would take twice as long.
@@ -7,21 +8,24 @@ unexport PYTHONDONTWRITEBYTECODE
 
 NEWEST_PYTHON ?= $(shell for minor in $$(seq 20 -1 11); do python3.$$minor -c "import sys; print(sys.executable)" 2>/dev/null && break; done)
 
-.PHONY: demo test test-lowest test-newest lint test-environment
+.PHONY: demo test test-studies test-lowest test-newest lint test-environment
 
 demo: $(VENV)/installed
 	$(BIN)/frim demo --out frim-demo --overwrite
 
 test: test-environment
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal -m "$(MARKED)" $(TESTS)
 
-# The same tests, with the oldest and the newest dependencies that pyproject.toml allows.
+test-studies:
+	$(MAKE) test MARKED=study
+
+# Both kinds of test, with the oldest and the newest dependencies that pyproject.toml allows.
 test-lowest:
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba $(MAKE) test VENV=.venv-lowest RESOLUTION=lowest-direct
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba $(MAKE) test MARKED= VENV=.venv-lowest RESOLUTION=lowest-direct
 
 test-newest:
 	rm -rf .venv-newest
-	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+	$(MAKE) test MARKED= VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

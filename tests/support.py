@@ -5,6 +5,7 @@ import sys
 from functools import cache
 
 import numpy as np
+import pytest
 
 import frim_bridge as fb
 from benchmarks import mixed_curves
@@ -12,6 +13,11 @@ from benchmarks.true_curves import Design, simulate
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 BAND_COLUMNS = ["mean", "sd", "lower", "upper"]
+
+
+def studies(*cases):
+    """Cases of a test that `make test-studies` runs. A tuple has a value for each parameter."""
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=pytest.mark.study) for case in cases]
 
 
 def quick(data, formula="y ~ 1", **options):
@@ -49,7 +55,8 @@ def mixed_fit(formula, data, **options):
 def mixed_example(model, family="gaussian", residuals="auto"):
     """Curves with slopes, sessions or a covariate that varies along them, from another model than ours; and the fit."""
     size, remainder = 0.5 if family == "poisson" else 1, 0.5 if residuals == "auto" else 0
-    design = mixed_curves.Design(model, 12, family, trials=4, points=40, size=size, remainder=remainder)
+    points = 28 if model == "varying" else 40
+    design = mixed_curves.Design(model, 12, family, trials=4, points=points, size=size, remainder=remainder)
     simulated = mixed_curves.simulate(design, 2)
     return simulated, mixed_fit(design.formula, simulated.data, family=family, residuals=residuals)
 

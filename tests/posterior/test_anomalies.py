@@ -6,7 +6,7 @@ import pytest
 
 import frim_bridge as fb
 from frim_bridge.posterior.scan import critical_values
-from tests.support import FAMILIES, quick
+from tests.support import quick, studies
 
 
 @cache
@@ -20,7 +20,7 @@ def flagged(table):
     return len(table[["subject", "visit"]].drop_duplicates())
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["gaussian", *studies("binomial", "poisson")])
 def test_ordinary_days_are_flagged_at_about_alpha(family):
     fit, new = trained(family)
     # Three binomial standard errors of 500 days.

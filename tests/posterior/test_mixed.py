@@ -7,7 +7,7 @@ import pytest
 import frim_bridge as fb
 from benchmarks.mixed_coverage import coverages, held
 from benchmarks.mixed_curves import FORMULAS, Design, simulate
-from tests.support import BAND_COLUMNS, assert_sound, mixed_example, mixed_fit, quick
+from tests.support import BAND_COLUMNS, assert_sound, mixed_example, mixed_fit, quick, studies
 
 CASES = [
     ("session slopes", "gaussian", "auto"),
@@ -37,7 +37,7 @@ def test_the_bands_of_every_term_cover(case):
 def test_the_terms_add_up_to_the_prediction(case):
     simulated, fit = mixed_example(*case)
     data, rows = simulated.data, {"subject": fit.curves.subject, "visit": np.arange(fit.curves.n_visits)}
-    rows["session"] = data.groupby(["id", "session"]).ngroup().to_numpy()[::40]
+    rows["session"] = data.groupby(["id", "session"]).ngroup().to_numpy()[:: len(fit.curves.grid)]
     values = data.assign(Intercept=1, **{"group:x": data["group"] * data["x"]}).assign(s=data["time"])
     total = sum(
         wide(values, term) * wide(fit.random_effects(level, term=term))[rows[level]]
@@ -114,7 +114,7 @@ def test_update_adds_trials_sessions_subjects_and_points(case):
 
 
 @pytest.mark.parametrize(
-    ("model", "family"), [("session slopes", "gaussian"), ("varying", "gaussian"), ("slope", "poisson")]
+    ("model", "family"), [("session slopes", "gaussian"), *studies(("varying", "gaussian"), ("slope", "poisson"))]
 )
 def test_anomalies_expect_what_the_slopes_and_the_session_predict(model, family):
     design = Design(model, 12, family, trials=8, points=40, size=0.5 if family == "poisson" else 1)
@@ -151,8 +151,8 @@ def test_the_papers_method_takes_a_covariate_that_varies_along_the_curve():
 
 
 def test_cross_validation_keeps_the_random_terms():
-    data = mixed_example("varying")[0].data
+    data = simulate(Design("varying", 12, trials=4, points=16), 2).data.eval("y = y + (id % 2) * w")
     options = {"visit": ["session", "trial"], "engine": "native", "seed": 1, "hide": "visits", "draws": 100}
-    options |= {"bins": fb.Bins(centers=15), "sampling": fb.Sampling(100, 20, 1), "residuals": "independent"}
+    options |= {"sampling": fb.Sampling(100, 20, 1)}
     plain, sloped = (fb.cross_validate(f"y ~ x + w{more}", data, **options) for more in ("", " + (w | id)"))
-    assert sloped["rmse"][0] < plain["rmse"][0]
+    assert sloped["rmse"][0] < 0.95 * plain["rmse"][0]

@@ -13,7 +13,7 @@ from frim_bridge.output.report import picture
 from frim_bridge.posterior.bands import block_bands
 from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.request import PREDICTOR, Request
-from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, quick, rough_example
+from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, quick, rough_example, studies
 
 
 def holds(table, truth):
@@ -108,7 +108,7 @@ def test_forecasts_of_new_days_cover_and_start_from_the_last_value():
     assert errors.iloc[28] < 0.5 * errors.iloc[-1]
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("family", ["gaussian", *studies("poisson")])
 def test_ordinary_days_are_flagged_at_about_alpha_and_a_shift_is_found(family):
     fit, new = new_days(family)
     assert fit._record.model.remainder is not None

@@ -9,7 +9,7 @@ import pytest
 
 import frim_bridge as fb
 from benchmarks.answers import World, fit_world, holds
-from tests.support import BAND_COLUMNS, assert_sound, example, quick, small_table
+from tests.support import BAND_COLUMNS, assert_sound, example, quick, small_table, studies
 
 STORED = Path(__file__).parents[1] / "output/stored"
 
@@ -65,7 +65,7 @@ def test_a_familywise_band_holds_all_its_contrasts():
     assert 0.8 < inside.all(axis=0).mean() < 0.88
 
 
-@pytest.mark.parametrize("family", ["binomial", "hurdle_gamma"])
+@pytest.mark.parametrize("family", ["binomial", *studies("hurdle_gamma")])
 def test_bands_on_the_response_scale_cover(family):
     world, held = World(family, rough=False), []
     typical = world.means(world.typical(np.arange(2)))

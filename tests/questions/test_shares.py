@@ -6,6 +6,7 @@ from benchmarks.answers import REMAINDER_SD, SUBJECT_SD, VISIT_SD, World, fit_wo
 from tests.support import example, mixed_example
 
 
+@pytest.mark.study
 def test_the_intraclass_correlation_is_covered():
     truth = SUBJECT_SD**2 / (SUBJECT_SD**2 + VISIT_SD**2 + REMAINDER_SD**2)
     fits = [fit_world(World("gaussian", rough=seed % 2 == 1), 40, seed)[0] for seed in range(8)]

@@ -38,6 +38,7 @@ def test_broad_and_brief_effects_are_both_found():
         assert curve_test(Estimates(effect[None], (root[None],), np.array([200.0])), np.ones(100) / 100)[1] < 0.001
 
 
+@pytest.mark.study
 def test_fits_without_an_effect_are_seldom_significant():
     p = np.concatenate([null_fit("components", 8, number).tests()["p_value"] for number in range(20)])
     assert np.mean(p < 0.05) <= 0.12 and 0.4 < p.mean() < 0.65

@@ -15,6 +15,7 @@ def small_fits():
     return data, {"x": quick(data, "y ~ x"), "none": quick(data)}
 
 
+@pytest.mark.study
 def test_the_model_with_the_true_slope_wins():
     table = fb.compare_models(fits_of("strong slope", 1), folds=3, draws=100)
     assert list(table["model"]) == ["true", "other"] and list(table["rank"]) == [1, 2]

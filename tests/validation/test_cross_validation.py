@@ -29,9 +29,10 @@ def test_cross_validation(hide):
     assert table.loc["frim", "block_mean_coverage"] == pytest.approx(0.95, abs=0.06)
 
 
+@pytest.mark.study
 def test_cross_validation_on_nhanes(shared_data):
     curves = fb.read_curves(shared_data / "nhanes_long.csv.gz", "log_counts", visit="day", domain="minute")
-    options = FAST | {"components": (10, 10), "bins": fb.Bins(40, 72, 1440)}
+    options = FAST | {"components": (10, 10), "bins": fb.Bins(40, period=1440)}
     table = fb.cross_validate("log_counts ~ age + gender + weekday", curves, length=180, **options).set_index("model")
     assert table["rmse"].idxmin() == "frim" and 0.92 <= table.loc["frim", "coverage"] <= 0.97
 

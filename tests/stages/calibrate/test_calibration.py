@@ -1,11 +1,12 @@
 import numpy as np
+import pytest
 
 import frim_bridge as fb
 from tests.support import quick
 
 
 def test_calibrated_bands_hold_their_level_where_the_papers_do_not():
-    """The one coverage study of the suite. docs/coverage.md has the full one."""
+    """docs/coverage.md has the full study."""
     table = fb.coverage_study(
         [{"case": 2, "subjects": 50, "visits": 5, "points": 60}],
         25,
@@ -39,6 +40,7 @@ def test_the_seed_does_not_change_the_model():
     assert 1 < max(widths) / min(widths) < 1.08
 
 
+@pytest.mark.study
 def test_draws_set_the_precision_of_the_coefficients_limits():
     curves, errors = fb.simulate(30, 3, 20, case=2, seed=1).curves, []
     for draws in (500, 8000):

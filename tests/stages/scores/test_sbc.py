@@ -47,6 +47,7 @@ def ranks(family, prior, seed):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("family", "prior"),
     [
