@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
+from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.block import take_subjects
 from frim_bridge.posterior.keys import component_keys, score_keys
 from frim_bridge.posterior.record import Record
+from frim_bridge.runtimes.files import passing_user_cache
 from frim_bridge.runtimes.memory import require_memory
 
 if TYPE_CHECKING:
@@ -26,12 +28,14 @@ REPORTED_SHARES = (0.2, 0.5, 0.8)
 
 
 def import_arviz() -> ModuleType:
+    """ArviZ 0.23 announces its next major version on import, and fails if it cannot note that in the user's cache."""
     with warnings.catch_warnings():
-        # It announces its next major version on import.
         warnings.simplefilter("ignore", FutureWarning)
-        import arviz
-    module: ModuleType = arviz
-    return module
+        try:
+            return import_module("arviz")
+        except OSError:
+            with passing_user_cache():
+                return import_module("arviz")
 
 
 def sd_draws(record: Record) -> dict[str, FloatArray]:

@@ -19,6 +19,20 @@ def cache_folder() -> Path:
 
 
 @contextmanager
+def passing_user_cache() -> Iterator[None]:
+    """Within the block, libraries find the user's cache in a temporary folder."""
+    before = os.environ.get("XDG_CACHE_HOME")
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_CACHE_HOME"] = folder
+        try:
+            yield
+        finally:
+            del os.environ["XDG_CACHE_HOME"]
+            if before is not None:
+                os.environ["XDG_CACHE_HOME"] = before
+
+
+@contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, with its suffix, and move it into place if the block succeeds."""
     target = Path(path)

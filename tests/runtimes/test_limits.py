@@ -103,3 +103,11 @@ def test_kernels_run_where_nothing_can_be_cached(tmp_path):
     environment |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "__pycache__"))
     result = subprocess.run([sys.executable, tmp_path / "own.py"], env=environment, capture_output=True, text=True)
     assert result.stdout == "7\n" and "NUMBA_CACHE_DIR" in result.stderr
+
+
+def test_diagnostics_need_no_home_to_write_in(tmp_path):
+    (tmp_path / "home").touch()
+    code = "import os, frim_bridge.posterior.diagnostics as d; d.import_arviz(); print(os.environ['XDG_CACHE_HOME'])"
+    environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    result = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert result.stdout == f"{tmp_path / 'home'}\n", result.stderr
