@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import cache
 from importlib import metadata, util
 from pathlib import Path
@@ -79,6 +80,9 @@ def _borrow() -> subprocess.Popen[bytes]:
 def _stop(worker: subprocess.Popen[bytes]) -> None:
     worker.kill()
     worker.wait()
+    for pipe in filter(None, (worker.stdin, worker.stdout)):
+        with suppress(OSError):  # A request may be left that R never read.
+            pipe.close()
 
 
 @atexit.register

@@ -41,6 +41,14 @@ def test_a_failure_in_r_names_the_bin(local_script, fault, message):
 
 
 @pytest.mark.needs("lme4")
+def test_stopped_workers_leave_no_pipes_open():
+    quick(small_table(), engine=LME4)
+    workers = list(r._idle)
+    r.stop_workers()
+    assert workers and all(worker.stdin.closed and worker.stdout.closed for worker in workers)
+
+
+@pytest.mark.needs("lme4")
 def test_a_warning_in_r_names_the_bins(local_script):
     local_script("warning('mind this')")
     with pytest.warns(fb.FrimWarning, match=r"24 bins \(centres 0.04.* to 1\), R warned: mind this"):
