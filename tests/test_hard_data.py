@@ -94,7 +94,6 @@ def test_hard_data(case, method):
     data, options, message = CASES[case]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warnings.simplefilter("ignore", ResourceWarning)  # These come when an earlier test's garbage is collected.
         fit = quick(data, method=method, **options)
         bands = fit.predict()
     assert [warning.category for warning in caught] in ([], [fb.FrimWarning]), [str(w.message) for w in caught]

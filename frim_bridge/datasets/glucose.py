@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.data.clock import clock_text
 from frim_bridge.errors import require_count
 from frim_bridge.runtimes.memory import require_memory
 
@@ -50,7 +51,7 @@ def simulate_glucose(people: int = 30, days: int = 5, *, seed: int | None = None
     glucose = np.exp(fasting + rises + _drift(rng, people, days)) + rng.normal(0, 3, rises.shape)
     glucose[_sensor_off(rng, people, days)] = np.nan
     person, day, reading = np.indices(glucose.shape).reshape(3, -1)
-    clock = np.array([f"{minute // 60:02d}:{minute % 60:02d}" for minute in MINUTES])
+    clock = np.array([clock_text(minute) for minute in MINUTES.tolist()])
     return pd.DataFrame(
         {
             "id": person + 1,

@@ -74,7 +74,7 @@ class Evidence:
         """F'G F and F'G D for each pattern, where `columns` is [F, D] and F has `size` of them."""
         packed = self.gram @ band_products(np.ascontiguousarray(columns)).astype(self.gram.dtype, copy=False)
         own, cross = np.hsplit(packed_positions(columns.shape[1])[:size], [size])
-        return unpack(packed, own.copy()), unpack(packed, cross.copy())
+        return unpack(packed, own), unpack(packed, cross)
 
 
 @dataclass(frozen=True, eq=False)
