@@ -23,8 +23,16 @@ def say(text: str) -> None:
 
 
 class _Log(logging.Handler):
+    """Says each message once, however many fits a command makes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        if (message := record.getMessage()) not in self.said:
+            self.said.add(message)
+            say(message)
 
 
 @contextmanager

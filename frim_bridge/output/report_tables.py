@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import pandas as pd
 
+from frim_bridge.data.clock import clock_text
 from frim_bridge.model.domain import MINUTES
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
-from frim_bridge.output.plot_parts import clock_text
 from frim_bridge.output.question_plots import p_text
 from frim_bridge.posterior.diagnostics import diagnostics
 from frim_bridge.posterior.record import Record
@@ -41,7 +41,7 @@ def effects(record: Record) -> pd.DataFrame:
     day = record.domain.day_length
 
     def place(s: float) -> str:
-        return f"{s:.4g}" if day is None else "24:00" if s == day else clock_text(s * MINUTES / day)
+        return f"{s:.4g}" if day is None else "24:00" if s == day else clock_text(round(s * MINUTES / day))
 
     bands, rows = tables.fixed_effects(record, 0.95, "simultaneous", None), []
     for term, band in bands[bands["term"] != INTERCEPT].groupby("term", sort=False):

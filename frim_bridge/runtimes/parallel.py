@@ -44,6 +44,16 @@ def report_progress(label: str, done: int, total: int) -> None:
         listener(label, done, total)
 
 
+@contextmanager
+def without_progress() -> Iterator[None]:
+    """For work that is one step of a longer task, whose own progress its steps would bury."""
+    token = progress_listener.set(None)
+    try:
+        yield
+    finally:
+        progress_listener.reset(token)
+
+
 @cache
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  SciPy brings its own BLAS, which must be loaded to be found.

@@ -130,6 +130,7 @@ def test_study(tmp_path):
         tmp_path,
     )
     assert result.exit_code == 0 and set(pd.read_csv(tmp_path / "coverage.csv")["replicates"]) == {2}
+    assert result.stderr.count("Engines") == 1 and "Replicates: 2/2" in result.stderr and "GLMMs" not in result.stderr
 
 
 @pytest.mark.needs("lme4", "stanli")
