@@ -9,13 +9,24 @@ import pandas as pd
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.data.columns import to_covariate
 from frim_bridge.data.courses import MOST_LEVELS, Course
-from frim_bridge.data.packing import pack_rows
+from frim_bridge.data.packing import ROWS_PER_PIECE, pack_rows
 
 
 def visit_covariates(table: pd.DataFrame, first: IntArray) -> pd.DataFrame:
     """The `first` row of each visit, in plain types."""
     rows = table.iloc[first]
     return pd.DataFrame({str(name): to_covariate(rows[name]) for name in rows}, index=range(len(first)))
+
+
+def first_change(column: pd.Series, row_visit: IntArray, first: IntArray) -> int | None:
+    """The first row whose value is not that of its visit's `first` row, if there is one."""
+    codes = pd.factorize(column)[0]
+    own = codes[first]
+    for start in range(0, len(codes), ROWS_PER_PIECE):
+        rows = slice(start, start + ROWS_PER_PIECE)
+        if (differs := codes[rows] != own[row_visit[rows]]).any():
+            return start + int(np.argmax(differs))
+    return None
 
 
 def sort_covariates(
@@ -33,13 +44,13 @@ def sort_covariates(
     """
     constant, differing, courses = [], {}, {}
     for name in dict.fromkeys(wanted):
-        codes = pd.factorize(frame[name])[0].astype(np.int32)
-        if not (differs := codes != codes[first][row_visit]).any():
+        if (row := first_change(frame[name], row_visit, first)) is None:
             constant.append(name)
             continue
-        differing[str(name)] = int(np.argmax(differs))
-        plausible = pd.api.types.is_numeric_dtype(frame[name].dtype) or codes.max() < MOST_LEVELS
-        if name not in taken and (plausible or by_name):
+        differing[str(name)] = row
+        if name in taken:
+            continue
+        if by_name or pd.api.types.is_numeric_dtype(frame[name].dtype) or frame[name].nunique() <= MOST_LEVELS:
             flat = Course.of(frame[name])
             courses[str(name)] = replace(flat, values=pack_rows(row_visit, points, flat.values)[0])
     return visit_covariates(frame[constant], first), differing, courses

@@ -110,3 +110,12 @@ def test_a_covariate_that_was_constant_may_not_begin_to_vary():
     simulated, fit = mixed_example("varying")
     with pytest.raises(fb.DataError, match="'x' varies within a new visit"):
         fit.update(simulated.data.query("id == 1").assign(id=99, x=lambda t: t["w"]))
+
+
+def test_a_covariate_that_changes_only_in_the_last_piece_of_rows_is_found(monkeypatch):
+    monkeypatch.setattr("frim_bridge.data.covariate_columns.ROWS_PER_PIECE", 7)
+    table = LONG.assign(late=LONG.index == LONG.index[-1], unknown=np.nan)
+    curves = fb.Curves.from_long(table, "y", subject="id", visit=["session", "trial"], domain="time")
+    assert "unknown" in curves.covariates and "late" not in curves.covariates
+    assert curves.varying["late"].startswith(f"subject {LONG['id'].iloc[-1]},")
+    np.testing.assert_array_equal(curves.to_frame()["late"], table["late"])
