@@ -4,6 +4,7 @@ python -m benchmarks.fastfmm FOLDER [--tries N]
 """
 
 import argparse
+import os
 import subprocess
 import tempfile
 import time
@@ -34,7 +35,9 @@ def fui(curves: fb.Curves, formula: str, cores: int = 1) -> pd.DataFrame:
         data, out = Path(folder) / "data.csv", Path(folder) / "bands.csv"
         curves.covariates.drop(columns="trial").join(points).to_csv(data, index=False)
         script = Path(__file__).with_name("fui.R")
-        subprocess.run([str(find_rscript()), script, data, formula, out, str(cores)], check=True)
+        # Parallel workers that each start BLAS threads would crowd the cores.
+        environment = os.environ | ({"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"} if cores > 1 else {})
+        subprocess.run([str(find_rscript()), script, data, formula, out, str(cores)], env=environment, check=True)
         return pd.read_csv(out)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import frim_bridge as fb
+from frim_bridge.datasets.nhanes.files import ROWS_PER_CHUNK
 from tests.datasets import nhanes_files
 
 
@@ -34,11 +35,19 @@ def write_survey(folder: Path, people: int) -> None:
     nhanes_files.write_xpt(folder / "PAXHD_G.xpt", pd.DataFrame({"SEQN": ids, "PAXFTIME": " 9:27:00"}))
 
 
+def measure(folder: Path) -> None:
+    started, cohort = time.perf_counter(), fb.nhanes.load(folder)
+    loaded, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    with pd.read_sas(folder / "PAXMIN_G.xpt", format="xport", encoding=None, chunksize=ROWS_PER_CHUNK) as reader:
+        rows = sum(map(len, reader))
+    ours, bare = loaded - started, time.perf_counter() - loaded
+    print(f"{cohort.curves}: {ours:.0f} s, {peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f} GB")
+    print(f"That is {ours / bare:.2f} times a bare pass of pandas.read_sas over the {rows:,} rows.")
+
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--read"]:
-        started, cohort = time.perf_counter(), fb.nhanes.load(sys.argv[2])
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        print(f"{cohort.curves}: {time.perf_counter() - started:.0f} s, {peak / 1e9:.2f} GB")
+        measure(Path(sys.argv[2]))
     else:
         with tempfile.TemporaryDirectory() as scratch:
             write_survey(Path(scratch), int(sys.argv[1]) if sys.argv[1:] else 7800)

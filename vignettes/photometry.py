@@ -5,8 +5,8 @@
 # `photometry_sessions.csv.gz`: dopamine signals from Jeong and others, Science 378 (2022), as prepared in
 # `gloewing/photometry_FLMM` (CC0). Each row is one trial.
 #
-# The figures of fastFMM 1.0.0 were recorded by `python -m benchmarks.fastfmm`. It ran with base R in place of the three
-# functions that it takes from Rfast, which may have slowed it, and without lmeresampler, which only its bootstrap uses.
+# The figures of fastFMM 1.0.0 were recorded by `python -m benchmarks.fastfmm`. It ran on R 4.3 with OpenBLAS, and
+# without lmeresampler, which only its bootstrap uses.
 
 # %%
 from pathlib import Path
