@@ -1,10 +1,18 @@
-"""The simulated workloads."""
+"""What the speed benchmarks share: the simulated workloads, and the measure of memory."""
+
+import resource
+import sys
 
 import numpy as np
 import pandas as pd
 
 import frim_bridge as fb
 from frim_bridge.datasets.simulation import Functions
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def _cosines(first: int) -> Functions:

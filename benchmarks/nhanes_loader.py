@@ -3,7 +3,6 @@
 The file is made up, with about 11,300 rows a person. The real PAXMIN_H.xpt has some 7,800 people.
 """
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import frim_bridge as fb
+from benchmarks.common import peak_gigabytes
 from frim_bridge.datasets.nhanes.files import ROWS_PER_CHUNK
 from tests.datasets import nhanes_files
 
@@ -37,11 +37,11 @@ def write_survey(folder: Path, people: int) -> None:
 
 def measure(folder: Path) -> None:
     started, cohort = time.perf_counter(), fb.nhanes.load(folder)
-    loaded, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    loaded, peak = time.perf_counter(), peak_gigabytes()
     with pd.read_sas(folder / "PAXMIN_G.xpt", format="xport", encoding=None, chunksize=ROWS_PER_CHUNK) as reader:
         rows = sum(map(len, reader))
     ours, bare = loaded - started, time.perf_counter() - loaded
-    print(f"{cohort.curves}: {ours:.0f} s, {peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f} GB")
+    print(f"{cohort.curves}: {ours:.0f} s, {peak:.2f} GB")
     print(f"That is {ours / bare:.2f} times a bare pass of pandas.read_sas over the {rows:,} rows.")
 
 

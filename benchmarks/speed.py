@@ -6,7 +6,6 @@ Each work and method runs in a process of its own, after a tiny fit that loads t
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from typing import Any
 import pandas as pd
 
 import frim_bridge as fb
-from benchmarks.common import survey
+from benchmarks.common import peak_gigabytes, survey
 
 WORKS = ("gaussian", "binomial", "poisson", "gaussian:10000", "nhanes", "all-nhanes")
 METHODS = ("paper", "calibrated")
@@ -49,12 +48,12 @@ def measure(work: str, method: str) -> dict[str, float]:
             fit.write_random_effects(Path(folder) / "bands.parquet")
     else:
         fit.random_effects()
-    ended, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    ended, peak = time.perf_counter(), peak_gigabytes()
     table = fit.diagnostics().groupby("kind")
     return {
         "seconds": ended - started,
         "of which bands": ended - fitted,
-        "GB": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "GB": peak,
         "median score ESS": table["ess_bulk"].median()["score"],
         "least variance ESS": table["ess_bulk"].min()["variance"],
         "largest R-hat": table["r_hat"].max().max(),

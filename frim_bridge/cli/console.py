@@ -66,20 +66,16 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 @contextmanager
 def running() -> Iterator[None]:
     """Show progress and warnings, and turn our errors and Ctrl-C into a message and an exit status."""
-    from frim_bridge.runtimes.parallel import progress_listener
+    from frim_bridge.runtimes.parallel import reporting_to
 
     log, handler = logging.getLogger("frim_bridge"), _Log()
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings(), _progress() as listener:
+        with warnings.catch_warnings(), _progress() as listener, reporting_to(listener):
             warnings.simplefilter("always", FrimWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
-            token = progress_listener.set(listener)
-            try:
-                yield
-            finally:
-                progress_listener.reset(token)
+            yield
     except FrimError as error:
         say(f"Error: {error}")
         raise typer.Exit(1) from None

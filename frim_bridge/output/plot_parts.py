@@ -79,7 +79,7 @@ def clock_scale(scale: "Callable[..., PlotAddable]", span: float, day_length: fl
     minute = day_length / MINUTES
     step = next((step for step in CLOCK_STEPS if span <= MOST_BREAKS * step * minute), CLOCK_STEPS[-1])
     minutes = np.arange(0, 2 * MINUTES + 1, step)
-    return scale(breaks=list(minutes * minute), labels=[clock_text(round(own)) for own in minutes.tolist()])
+    return scale(breaks=list(minutes * minute), labels=[clock_text(own) for own in minutes.tolist()])
 
 
 def weekday_order(labels: pd.Series) -> list[Hashable]:
@@ -99,7 +99,7 @@ def base(record: Record, title: str, size: tuple[float, float], breaks: int = 4)
     minutes = (
         np.array([360, 1080]) if breaks == 2 else np.arange(0, 1440, 360 if np.ptp(record.grid) > day / 2 else 120)
     )
-    clock = [clock_text(round(minute)) for minute in minutes.tolist()]
+    clock = [clock_text(minute) for minute in minutes.tolist()]
     return [
         *parts,
         p9.scale_x_continuous(breaks=list(minutes * day / 1440), labels=clock),

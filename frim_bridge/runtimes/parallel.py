@@ -45,9 +45,9 @@ def report_progress(label: str, done: int, total: int) -> None:
 
 
 @contextmanager
-def without_progress() -> Iterator[None]:
-    """For work that is one step of a longer task, whose own progress its steps would bury."""
-    token = progress_listener.set(None)
+def reporting_to(listener: Callable[[str, int, int], None] | None) -> Iterator[None]:
+    """Send the progress of the work inside to `listener`, or with None to nobody."""
+    token = progress_listener.set(listener)
     try:
         yield
     finally:

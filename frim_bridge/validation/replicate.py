@@ -18,7 +18,7 @@ from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.coefficients import coefficient_bands
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.request import Request
-from frim_bridge.runtimes.parallel import without_progress
+from frim_bridge.runtimes.parallel import reporting_to
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
 from frim_bridge.validation.designs import Cell
@@ -47,7 +47,7 @@ class Task:
     seed: int
 
 
-@without_progress()
+@reporting_to(None)  # A replicate's own steps would bury the study's progress.
 def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
     """For each fit, and each "interval/band", the `MEASURES` averaged over curves and points."""
     key = [task.seed, task.replicate, zlib.crc32(repr(task.cell).encode())]
