@@ -43,7 +43,7 @@ def measure(work: str, method: str) -> dict[str, float]:
     started = time.perf_counter()
     fit = fb.frim(formula, data, method=method, engine="native", seed=1, n_jobs=2, **options)
     fitted = time.perf_counter()
-    if work == "all-nhanes":
+    if work.startswith("all-"):
         with tempfile.TemporaryDirectory() as folder:
             fit.write_random_effects(Path(folder) / "bands.parquet")
     else:
