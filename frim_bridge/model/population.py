@@ -203,6 +203,8 @@ class PopulationDraws:
         taken to show them all.
     scatter: (draws, components, components), the covariance that the groups' drawn scores have within each term. It is
         below 1 where few groups leave the `loadings` room to be large. Format version 1 has none.
+    borrowed: (draws, terms, terms), the fraction of an inner random term's variance (last) that an outer one's
+        `loadings` also hold, as its groups' chance means. None where no term's do.
     """
 
     coefficients: FloatArray
@@ -211,11 +213,12 @@ class PopulationDraws:
     chains: int = 1
     unresolved: FloatArray | None = None
     scatter: FloatArray | None = None
+    borrowed: FloatArray | None = None
 
     def thinned(self, most: int) -> "PopulationDraws":
         """At most so many draws, spread evenly."""
         return self.take(np.unique(np.linspace(0, len(self.noise_sd) - 1, most).round().astype(int)))
 
     def take(self, kept: IntArray) -> "PopulationDraws":
-        optional = (None if own is None else own[kept] for own in (self.unresolved, self.scatter))
+        optional = (None if own is None else own[kept] for own in (self.unresolved, self.scatter, self.borrowed))
         return PopulationDraws(self.coefficients[kept], self.loadings[kept], self.noise_sd[kept], 1, *optional)

@@ -109,6 +109,8 @@ def _variables(record: Record) -> Variables:
             variables["population_unresolved"] = ("population_draw spline column", draws.unresolved)
         if draws.scatter is not None:
             variables["population_scatter"] = ("population_draw component other_component", draws.scatter)
+        if draws.borrowed is not None:
+            variables["population_borrowed"] = ("population_draw random_term inner_term", draws.borrowed)
     if record.model.remainder is not None:
         variables |= remainder_variables(record.model.remainder)
     return variables
@@ -228,6 +230,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
             text.get("population_chains", 1),
             arrays.get("population_unresolved"),
             arrays.get("population_scatter"),
+            arrays.get("population_borrowed"),
         )
     return Record(
         formula=_read_formula(options["formula"], names, text.get("python_operators", version == 1)),

@@ -5,6 +5,8 @@ visit's includes the remainder.
 
 The loadings' own posterior overstates a variance by about the number of components over that of the groups. So each
 draw takes the variance that the groups' drawn curves have, and divides it by the error of a sample of so many groups.
+What a term's curves hold of the chance means of the groups inside them is then subtracted, as in a nested analysis of
+variance.
 """
 
 import warnings
@@ -71,9 +73,8 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
         return values if weights is None else values @ weights[:, None] / weights.sum()
 
     model = record.model if record.trained.all() else record.model.take(record.trained)
-    splines, (loadings, scatter, dispersion) = model.population.basis.rows(points), _draws(record)
-    found: dict[str, FloatArray] = {}
-    moments = _multiplier_moments(model, points)
+    splines, (loadings, scatter, borrowed, dispersion) = model.population.basis.rows(points), _draws(record)
+    moments, of_terms = _multiplier_moments(model, points), []
     for term in model.population.random_terms:
         products = splines, moments[:, term.multipliers, term.multipliers]
         own = loadings[:, :, term.columns].reshape(*loadings.shape[:2], -1, term.size)
@@ -83,6 +84,12 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
             own = own @ symmetric_root(scatter[:, None, term.components, term.components])
             sample = own @ _sample_roots(term.size, _degrees(model, term), len(own), rng)[:, None]
             variance = pooled(_variance(own, *products)) ** 2 / np.maximum(pooled(_variance(sample, *products)), 1e-300)
+        of_terms.append(variance)
+    variances = np.array(of_terms)
+    if borrowed is not None:
+        variances = np.maximum(variances - np.einsum("doi,ids->ods", borrowed, variances), 0)
+    found: dict[str, FloatArray] = {}
+    for term, variance in zip(model.population.random_terms, variances, strict=True):
         found[term.level.name] = found.get(term.level.name, 0) + variance
     noise = np.ones((1, len(points)))
     if model.remainder is not None:
@@ -115,15 +122,15 @@ def _degrees(model: Model, term: RandomTerm) -> int:
     return max(curves.n_subjects - int(np.all(design == design[curves.starts[curves.subject]], axis=0).sum()), 1)
 
 
-def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray]:
-    """The (draws, splines, columns) loadings, any scatter, and the dispersion. The paper's eigenfunctions are fixed."""
+def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray | None, FloatArray]:
+    """The loadings, scatter and borrowed of `PopulationDraws`, and the dispersion. The paper's functions are fixed."""
     if (draws := record.population_draws) is not None:
         # Each comes round several times, with other errors of sampling.
         draws = draws.take(np.resize(np.arange(len(draws.noise_sd)), DRAWS))
-        return draws.loadings, draws.scatter, draws.noise_sd**2
+        return draws.loadings, draws.scatter, draws.borrowed, draws.noise_sd**2
     population, scales = record.model.population, record.scales[:: -(-len(record.scales) // DRAWS)]
     sds = np.exp(scales.components)[:, None, population.random_terms.component]
-    return population.functions * sds, None, np.exp(2 * scales.noise)
+    return population.functions * sds, None, None, np.exp(2 * scales.noise)
 
 
 def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:

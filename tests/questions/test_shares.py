@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import frim_bridge as fb
 from benchmarks.answers import REMAINDER_SD, SUBJECT_SD, VISIT_SD, World, fit_world, holds
+from frim_bridge.questions.shares import level_variances
 from tests.support import example, mixed_example
 
 
@@ -32,6 +35,19 @@ def test_slopes_and_sessions_count_as_much_as_they_move_the_curves():
     table = fit.variance_shares(overall=True).set_index("level")
     assert list(table.index) == ["subject", "session", "visit"]
     assert table["mean"]["visit"] == pytest.approx(true["visit", "Intercept"] / true["total", "Intercept"], abs=0.08)
+
+
+def test_the_sessions_chance_means_are_taken_from_the_subjects_variance(tmp_path):
+    """A mean of three sessions has a third of their variance. The ridge leaves some of it where it was."""
+    fit = mixed_example("session slopes")[1]
+    record, draws = fit._record, fit._record.population_draws
+    found, whole = (
+        {level: own.mean() for level, own in level_variances(replace(record, population_draws=given), None).items()}
+        for given in (draws, replace(draws, borrowed=None))
+    )
+    assert 1 / 6 < (whole.pop("subject") - found.pop("subject")) / found["session"] < 1 / 3
+    assert found == whole
+    assert fb.load(fit.save(tmp_path / "fit.nc")).variance_shares().equals(fit.variance_shares())
 
 
 def test_wrong_questions():

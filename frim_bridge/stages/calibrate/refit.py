@@ -162,7 +162,7 @@ class Refit:
             self.notes = seam_notes(self.factors.basis, drawn.coefficients @ to_data.T, self.model.design.terms)
         drawn = self._joined(drawn)
         levels = separate_levels(self.factors, drawn, scores)
-        drawn = replace(drawn, loadings=levels.loadings, scatter=levels.scatter)
+        drawn = replace(drawn, loadings=levels.loadings, scatter=levels.scatter, borrowed=levels.borrowed)
         coefficients, spread = recentred(self.factors, drawn, levels.scores, to_data, generators[0].spawn(1)[0])
         found = self._summarize(replace(drawn, coefficients=coefficients, loadings=levels.loadings @ levels.rescaling))
         return replace(found, unresolved=self._unresolved(found.loadings) if self.may_be_weak else None), spread
