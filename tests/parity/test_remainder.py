@@ -14,7 +14,8 @@ from tests.support import FAMILIES
 
 
 def differences(family, stan, engine):
-    problem = case.problem(family, stan["y"], fb.Sampling(2000, chains=2))
+    # Where the data say little of the visits' SD, Stan's ESS for it is about a sixth of the draws.
+    problem = case.problem(family, stan["y"], fb.Sampling(2000 if family == "gaussian" else 20_000, chains=2))
     scales = sample_scores(problem, engine).scales.pooled()
     found = block_bands(Block(problem.model, scales, None, np.arange(case.SUBJECTS), None), Request("total"), True)
     of_curves = {name: (getattr(found, name) - stan[name]) / stan["sd"] for name in ("mean", "sd", "lower", "upper")}
