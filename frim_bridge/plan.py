@@ -133,7 +133,7 @@ class Plan:
         incomplete = int(np.isnan(curves.values).any(axis=1).sum()) if curves.regular else curves.n_visits
         size = sum(self.likely_components)
         gradient = 8e-8 * size**2 * (incomplete + size) if quadratic else 6e-8 * curves.values.size
-        iterations = self.sampling.draws + self.sampling.chains * self.sampling.warmup_or(200)
+        iterations = self.sampling.draws + self.sampling.chains * self.sampling.warmup_or(100)
         return {
             "local": len(self.bins.centers) * (0.05 + per_visit * curves.n_visits) / workers,
             "decomposition": 5e-4 * curves.n_visits,

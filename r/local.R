@@ -4,6 +4,8 @@
 
 # lme4's default tolerances leave errors of about 2e-4 in the estimates.
 OPTIMISER <- list(rhobeg = 0.05, rhoend = 1e-8, maxfun = 1e5)
+# The rows are sums, which may be as few as the random effects. X comes standardised and of full rank.
+UNCHECKED <- list(check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore", check.rankX = "ignore", check.scaleX = "ignore")
 
 fit_bin <- function(family, link, X, Z, term, groups, count, total, within, known, shape) {
   rows <- data.frame(y = total / count, total, count, known)
@@ -28,15 +30,20 @@ fit_bin <- function(family, link, X, Z, term, groups, count, total, within, know
 # lmer's own steps on the weighted means. The observations that those means replace add only their sum of
 # squares and their degrees of freedom to the REML criterion, so this is lmer's fit of the raw observations.
 fit_gaussian <- function(formula, rows, within) {
-  control <- lme4::lmerControl(check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore")
+  control <- do.call(lme4::lmerControl, UNCHECKED)
   parts <- lme4::lFormula(formula, rows, weights = count, control = control)
   of_means <- do.call(lme4::mkLmerDevfun, parts)
   state <- environment(of_means)
   degrees <- sum(rows$count) - ncol(rows$X)
-  squares <- function() state$resp$wrss() + state$pp$sqrL(1) + within
+  # Finding a method of a reference class takes longer than running it, so each is found once.
+  wrss <- state$resp$wrss
+  sqrL <- state$pp$sqrL
+  ldL2 <- state$pp$ldL2
+  ldRX2 <- state$pp$ldRX2
+  squares <- function() wrss() + sqrL(1) + within
   of_rows <- function(theta) {
     of_means(theta)
-    state$pp$ldL2() + state$pp$ldRX2() + degrees * log(squares())
+    ldL2() + ldRX2() + degrees * log(squares())
   }
   best <- bobyqa_through_zero(1 * (parts$reTrms$lower == 0), of_rows, parts$reTrms$lower, control = OPTIMISER)
   of_rows(best$par)

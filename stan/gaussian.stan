@@ -23,10 +23,37 @@ data {
   matrix[K1 + K2 + has_noise, K1 + K2 + has_noise] axes;
 }
 transformed data {
+  // A gradient's time goes with the number of operations, so all that share a matrix are solved with it at once.
   int K = K1 + K2;
-  array[patterns] matrix[K1, K1] subject_gram = gram[:, 1:K1, 1:K1];
-  array[patterns] matrix[K2, K1] cross_gram = gram[:, (K1 + 1):K, 1:K1];
   array[patterns] matrix[K2, K2] visit_gram = gram[:, (K1 + 1):K, (K1 + 1):K];
+  // Each pattern has a run of columns: K1 for the subject's scores, and then one for each of its visits.
+  array[patterns] int width = rep_array(K1, patterns);
+  array[patterns] int before = rep_array(0, patterns);
+  array[visits] int column;
+  vector[patterns] pattern_weight = rep_vector(0, patterns);
+  matrix[K, patterns * K1 + visits] sides;
+  // A subject is `alike` the one before if their visits have the same patterns, which gives them one precision.
+  array[subjects + 1] int alike = rep_array(0, subjects + 1);
+  for (i in 1:subjects) {
+    int size = starts[i + 1] - starts[i];
+    alike[i] = i > 1 && size == starts[i] - starts[max(i - 1, 1)] && weight[i] == weight[max(i - 1, 1)];
+    for (v in (starts[i] + 1):starts[i + 1]) {
+      alike[i] = alike[i] && pattern[v] == pattern[v - size];
+      width[pattern[v]] += 1;
+      column[v] = width[pattern[v]];
+      pattern_weight[pattern[v]] += weight[i];
+    }
+  }
+  for (p in 1:patterns) {
+    before[p] = p > 1 ? before[p - 1] + width[p - 1] : 0;
+    sides[:, (before[p] + 1):(before[p] + K1)] = gram[p, :, 1:K1];
+  }
+  for (v in 1:visits) {
+    column[v] += before[pattern[v]];
+    sides[:, column[v]] = linear[v]';
+  }
+  matrix[K1, cols(sides)] subject_sides = sides[1:K1];
+  matrix[K2, cols(sides)] visit_sides = sides[(K1 + 1):K];
 }
 parameters {
   vector[K + has_noise] position;
@@ -40,31 +67,36 @@ model {
   vector[K] log_ratio = log_noise_sd - log_sd[1:K];
   vector[K1] subject_ridge = exp(2 * log_ratio[1:K1]);
   vector[K2] visit_ridge = exp(2 * log_ratio[(K1 + 1):K]);
-  array[patterns] matrix[K2, K2] factor;
-  array[patterns] matrix[K2, K1] coupling;
-  array[patterns] matrix[K1, K1] remainder;
-  vector[patterns] shrinkage;
+  matrix[K1, cols(sides)] left;  // the subject's rows of `sides`, once the visit's scores are eliminated
   real explained = 0;
+  int first = 1;
   for (p in 1:patterns) {
-    factor[p] = cholesky_decompose(add_diag(visit_gram[p], visit_ridge));
-    coupling[p] = mdivide_left_tri_low(factor[p], cross_gram[p]);
-    remainder[p] = subject_gram[p] - crossprod(coupling[p]);
-    shrinkage[p] = sum(log_ratio[(K1 + 1):K]) - sum(log(diagonal(factor[p])));
+    matrix[K2, K2] root = cholesky_decompose(add_diag(visit_gram[p], visit_ridge));
+    matrix[K2, width[p]] whitened = mdivide_left_tri_low(root, block(visit_sides, 1, before[p] + 1, K2, width[p]));
+    left[:, (before[p] + 1):(before[p] + width[p])] = block(subject_sides, 1, before[p] + 1, K1, width[p])
+                                                      - whitened[:, 1:K1]' * whitened;
+    explained += dot_self(to_vector(whitened[:, (K1 + 1):width[p]]));
+    target += -pattern_weight[p] * sum(log(diagonal(root)));
   }
-  for (i in 1:subjects) {
-    matrix[K1, K1] precision = diag_matrix(subject_ridge);
-    vector[K1] pull = rep_vector(0, K1);
-    for (v in (starts[i] + 1):starts[i + 1]) {
-      vector[K2] whitened = mdivide_left_tri_low(factor[pattern[v]], linear[v, (K1 + 1):K]');
-      explained += dot_self(whitened);
-      pull += linear[v, 1:K1]' - (whitened' * coupling[pattern[v]])';
-      precision += remainder[pattern[v]];
-      target += weight[i] * shrinkage[pattern[v]];
+  for (last in 1:subjects) {
+    if (!alike[last + 1]) {
+      int size = starts[first + 1] - starts[first];
+      int count = last - first + 1;
+      matrix[K1, K1] precision = diag_matrix(subject_ridge);
+      matrix[K1, count] pulls = rep_matrix(0, K1, count);
+      for (j in 1:size) {
+        precision += block(left, 1, before[pattern[starts[first] + j]] + 1, K1, K1);
+        for (i in first:last) {
+          pulls[:, i - first + 1] += left[:, column[starts[i] + j]];
+        }
+      }
+      matrix[K1, K1] root = cholesky_decompose(symmetrize_from_lower_tri(precision));
+      explained += dot_self(to_vector(mdivide_left_tri_low(root, pulls)));
+      target += -count * weight[first] * sum(log(diagonal(root)));
+      first = last + 1;
     }
-    matrix[K1, K1] root = cholesky_decompose((precision + precision') / 2);
-    explained += dot_self(mdivide_left_tri_low(root, pull));
-    target += weight[i] * (sum(log_ratio[1:K1]) - sum(log(diagonal(root))));
   }
+  target += sum(weight) * sum(log_ratio[1:K1]) + sum(pattern_weight) * sum(log_ratio[(K1 + 1):K]);
   target += -(squares - explained) * exp(-2 * log_noise_sd) / 2 - observations * log_noise_sd;
   target += log_sd_prior(log_sd, half_normal);
 }

@@ -22,7 +22,7 @@ class Sampling:
     draws : int, default 2000
         Kept in all, rounded up to a multiple of `chains`.
     warmup : int, optional
-        For each chain. By default 100 for the native samplers and 200 for Stan.
+        For each chain. By default 100.
     chains : int, default 4
         The number of chains.
     prior : {"half-cauchy", "half-normal"}, default "half-cauchy"

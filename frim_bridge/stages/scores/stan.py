@@ -16,7 +16,8 @@ from frim_bridge.runtimes import stan
 from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 
-WARMUP = 200
+#: In coordinates that are nearly standard normal only the step size is learnt, and elsewhere a metric too.
+WARMUP = {True: 100, False: 200}
 #: What is kept of each program's draws beside the log SDs, and whether its coordinates are nearly standard normal.
 PROGRAMS = {
     "gaussian": ((), True),
@@ -54,7 +55,7 @@ def run_program(engine: str, program: str, data: stan.Data, problem: ScoreProble
     sampling = problem.sampling
     keep, tuned = PROGRAMS[program]
     seed = int(problem.generator().integers(1, 2**31 - 1))
-    settings = stan.Settings(sampling.chains, sampling.warmup_or(WARMUP), sampling.per_chain, seed, tuned)
+    settings = stan.Settings(sampling.chains, sampling.warmup_or(WARMUP[tuned]), sampling.per_chain, seed, tuned)
     return stan.sample(engine, program, data, ("log_sd", *keep), settings, n_jobs)
 
 
