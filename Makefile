@@ -6,7 +6,8 @@ PIP = $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-comp
 # pip leaves the bytecode to the first import. Without it, each command that a test starts would take twice as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-NEWEST_PYTHON ?= $(shell for minor in $$(seq 20 -1 11); do python3.$$minor -c "import sys; print(sys.executable)" 2>/dev/null && break; done)
+CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda)
+NEWEST = $(CURDIR)/.venv-newest
 
 .PHONY: demo test test-studies test-lowest test-newest lint test-environment
 
@@ -23,9 +24,14 @@ test-studies:
 test-lowest:
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba $(MAKE) test MARKED= VENV=.venv-lowest RESOLUTION=lowest-direct
 
+# The newest Python, R, lme4 and rpy2 too. refund is not built for that R, so it runs in the one that `frim setup` caches.
 test-newest:
-	rm -rf .venv-newest
-	$(MAKE) test MARKED= VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+	@test -n "$(CONDA)" || { echo "make test-newest needs micromamba, mamba or conda on the PATH."; exit 1; }
+	rm -rf $(NEWEST)
+	$(CONDA) create --yes --quiet --prefix $(NEWEST) --override-channels --channel conda-forge 'r-base>=4.5' r-lme4 r-mgcv python numba pip zlib xz zstd
+	$(CONDA) run --prefix $(NEWEST) python -m pip install --quiet --editable '.[r,dev]'
+	touch $(NEWEST)/installed $(NEWEST)/installed-dev
+	$(MAKE) test MARKED= VENV=$(NEWEST)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -52,6 +52,7 @@ def raw_bins(plan: Plan) -> None:
         visit = np.arange(curves.n_visits).repeat(values.shape[1])
         script = str(Path(__file__).with_name("plain.R").resolve())
         r.call(
+            "lme4",
             script,
             "fit_rows",
             "lme4",

@@ -24,6 +24,12 @@ class FrimWarning(UserWarning):
     """A result was computed, but something about it needs the user's attention."""
 
 
+def last_words(printed: bytes | str, most: int = 1400) -> str:
+    """What another program `printed`, on one line. Of much, the start and the end, where the cause usually is."""
+    text = " ".join((printed if isinstance(printed, str) else printed.decode(errors="replace")).split())
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-most // 2 :]}"
+
+
 def require_choice(name: str, value: object, choices: object) -> None:
     """Refuse an option that is not one of its `choices`: a `Literal` type, or a collection of strings."""
     allowed = tuple(choices) if isinstance(choices, Collection) else get_args(choices)

@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -6,8 +7,6 @@ import pytest
 from frim_bridge.cli.console import spare_full_collections
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-# CI installs these, so there a test that cannot find one has found a fault.
-REQUIRED_IN_CI = {"lme4", "mgcv", "stanli"}
 
 
 def pytest_configure():
@@ -20,8 +19,27 @@ def pytest_runtest_setup(item):
 
         for tool in marker.args:
             if reason := why_missing(tool):
-                stop = pytest.fail if os.environ.get("CI") and tool in REQUIRED_IN_CI else pytest.skip
-                stop(reason)
+                # CI installs every engine, so there a test that cannot find one has found a fault.
+                (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {tool}: {reason}")
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = [str(report.longrepr) for report in terminalreporter.stats.get("skipped", [])]
+    if tools := [found[1] for reason in reasons if (found := re.search(r"Skipped: needs (\w+):", reason))]:
+        terminalreporter.write_line(
+            f"Skipped {len(tools)} live tests for want of {', '.join(sorted(set(tools)))}. "
+            "To get them, put micromamba, mamba or conda on the PATH and run `make test` again."
+        )
+
+
+@pytest.fixture
+def fresh_trials():
+    """The engines are looked for afresh in this test, and again after it."""
+    from frim_bridge.runtimes.engines import forget_trials
+
+    forget_trials()
+    yield
+    forget_trials()
 
 
 @pytest.fixture(scope="session")

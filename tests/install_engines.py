@@ -1,6 +1,6 @@
-"""Install R, lme4, the matching rpy2 and stanli where that is possible, for `make test`, and say so.
+"""Install the engines for `make test`: all of them with a conda tool, and else lme4 and stanli where that is possible.
 
-Whatever stays missing makes its tests skip with the reason.
+The tests of whatever stays missing skip, and their summary says so.
 """
 
 import os
@@ -10,9 +10,11 @@ from functools import partial
 from importlib import util
 
 from frim_bridge.errors import EngineError
-from frim_bridge.runtimes import packages, r, stan
+from frim_bridge.runtimes import cmdstan_build, conda, install, packages
 from frim_bridge.runtimes.engines import why_missing
+from frim_bridge.runtimes.r_installation import users_own
 
+say = partial(print, flush=True)
 #: R with lme4 and mgcv, and what rpy2 is compiled against.
 DEBIAN_PACKAGES = [
     "r-base-dev",
@@ -29,9 +31,9 @@ def run(*command):
     return subprocess.run(command, env=os.environ | {"DEBIAN_FRONTEND": "noninteractive"}).returncode == 0
 
 
-def attempt(install, *arguments):
+def attempt(installer, *arguments):
     try:
-        install(*arguments, partial(print, flush=True))
+        installer(*arguments, say)
     except EngineError as error:
         print(error)
 
@@ -44,7 +46,6 @@ def apt():
         and subprocess.run(["sudo", "-n", "true"], capture_output=True).returncode == 0
     )
     if not shutil.which("apt-get") or not (root or sudo):
-        print(f"Cannot install R packages of the system from here. {r.INSTALL_R}")
         return
     print(f"Installing {', '.join(DEBIAN_PACKAGES)} with apt-get", flush=True)
     prefix = [] if root else ["sudo", "-n", "env", "DEBIAN_FRONTEND=noninteractive"]
@@ -53,19 +54,19 @@ def apt():
 
 
 def main():
-    if why_missing("lme4") or why_missing("mgcv"):
-        apt()
-        if r.find_rscript():
-            attempt(packages.install_rpy2)
-        r.forget_probes()
-    for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", stan.CMDSTANPY)):
+    for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", cmdstan_build.CMDSTANPY)):
         if util.find_spec(module) is None:
             attempt(packages.install, requirement)
-    if stan.needs_older_cmdstanpy():
-        attempt(packages.install, stan.OLDER_CMDSTANPY)
-    for tool in ("lme4", "mgcv", "stanli", "refund", "cmdstan"):
-        reason = why_missing(tool)
-        print(f"{tool}: " + (f"its live tests will skip. {reason}" if reason else "ready"))
+    if conda.find_tool():
+        for engine, fault in install.set_up(install.ENGINES, True, None, say):
+            say(fault or f"{engine} is ready.")
+        return
+    if why_missing("lme4") or why_missing("mgcv"):
+        apt()
+        if users_own():
+            attempt(packages.install_rpy2)
+    if cmdstan_build.needs_older_cmdstanpy():
+        attempt(packages.install, cmdstan_build.OLDER_CMDSTANPY)
 
 
 if __name__ == "__main__":

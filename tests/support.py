@@ -77,6 +77,14 @@ def coverage(table, truth):
     return both["truth"].between(both["lower"], both["upper"]).mean()
 
 
+def hollow_cmdstan(folder, version=(2, 39)):
+    """A folder that looks like CmdStan's, for tests of how it is found. It can build nothing."""
+    (folder / "bin").mkdir(parents=True)
+    (folder / "bin/stanc").touch()
+    (folder / "makefile").write_text(f"CMDSTAN_VERSION := {version[0]}.{version[1]}.0\n")
+    return folder
+
+
 def command(*arguments):
     return [sys.executable, "-m", "frim_bridge", *map(str, arguments)]
 

@@ -27,11 +27,18 @@ ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
 
 
+@pytest.mark.needs("lme4", "refund", "cmdstan")
+def test_the_readmes_example_of_the_papers_pipeline():
+    first, second = code_on(README)
+    namespace = {}
+    exec(first[: first.index("fit = ")] + second.replace("seed=1", "seed=1, sampling=fb.Sampling(100)"), namespace)
+    assert list(namespace["paper"].provenance["engines"].values()) == ["lme4", "refund", "cmdstan"]
+
+
 def test_the_readmes_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", README, re.DOTALL):
-        exec(block, namespace)
+    exec(code_on(README)[0], namespace)
     assert isinstance(namespace["fit"], fb.Fit)
     commands = re.findall(r"^frim (fit .*)", README.replace("\\\n", ""), re.MULTILINE)
     assert commands

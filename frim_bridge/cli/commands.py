@@ -14,7 +14,14 @@ import frim_bridge as fb
 from frim_bridge.choices import Band, Method, Residuals, Rule, Scale
 from frim_bridge.cli import options as o
 from frim_bridge.cli import questions
-from frim_bridge.cli.console import interrupt_on_termination, running, say, spare_full_collections, system_errors
+from frim_bridge.cli.console import (
+    abrupt_after_interrupt,
+    interrupt_on_termination,
+    running,
+    say,
+    spare_full_collections,
+    system_errors,
+)
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -354,22 +361,20 @@ def doctor() -> None:
 @app.command()
 def setup(
     only: Annotated[list[str] | None, Option(help="lme4, refund or cmdstan; may be repeated. By default all.")] = None,
-    cran: Annotated[str | None, Option(help="A CRAN mirror. By default the one that R is set to.")] = None,
+    cran: Annotated[str | None, Option(help="Install from this CRAN mirror, and not with conda.")] = None,
+    no_conda: Annotated[bool, Option("--no-conda", help="Install from CRAN and from Stan's releases.")] = False,
 ) -> None:
-    """Install lme4 and refund from CRAN, the matching rpy2, and CmdStan."""
+    """Install lme4, refund and CmdStan: with micromamba, mamba or conda, or else from their sources."""
     failed = False
     with running():
         from frim_bridge.errors import require_choice
         from frim_bridge.runtimes import install
 
-        for tool in only or ["lme4", "refund", "cmdstan"]:
-            require_choice("--only", tool, ("lme4", "refund", "cmdstan"))
-            try:
-                install.install_cmdstan(say) if tool == "cmdstan" else install.install_r_package(tool, cran, say)
-                print(f"{tool} is ready.")
-            except fb.EngineError as error:
-                say(f"Error: {error}")
-                failed = True
+        for tool in only or ():
+            require_choice("--only", tool, install.ENGINES)
+        for tool, fault in install.set_up(only or install.ENGINES, not (no_conda or cran), cran, say):
+            say(f"Error: {fault}") if fault else print(f"{tool} is ready.")
+            failed |= bool(fault)
     raise typer.Exit(int(failed))
 
 
@@ -388,5 +393,5 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     interrupt_on_termination()
     spare_full_collections()
-    with system_errors():
+    with abrupt_after_interrupt(), system_errors():
         app(join_components(sys.argv[1:]), prog_name="frim")

@@ -105,6 +105,21 @@ def system_errors() -> Iterator[None]:
         sys.exit(1)
 
 
+@contextmanager
+def abrupt_after_interrupt() -> Iterator[None]:
+    """An interrupted thread may still be compiling a kernel, and crashes if the compiler is torn down under it.
+
+    So the process then ends right after the handlers of its exit, of which this one, as the first, runs last.
+    """
+    statuses: list[object] = []
+    atexit.register(lambda: INTERRUPTED in statuses and os._exit(INTERRUPTED))
+    try:
+        yield
+    except SystemExit as ending:
+        statuses.append(ending.code)
+        raise
+
+
 def interrupt_on_termination() -> None:
     """A scheduler's request to stop then cleans up as Ctrl-C does."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)

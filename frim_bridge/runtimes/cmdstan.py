@@ -31,6 +31,7 @@ def sample(
     """The draws of `variables`, chain after chain, and each chain's divergences and hits of the largest tree depth."""
     import cmdstanpy
 
+    silence()
     with tempfile.TemporaryDirectory(prefix="frim-stan-") as folder, ThreadPoolExecutor(1) as thread:
         data_file = str(Path(folder) / "data.json")
         cmdstanpy.write_stan_json(data_file, data)

@@ -1,12 +1,14 @@
 """Which engine runs each stage."""
 
 import logging
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, cast, get_args
 
 from frim_bridge.choices import EngineChoice
-from frim_bridge.errors import EngineError, require_choice
+from frim_bridge.errors import EngineError, FrimWarning, require_choice
+from frim_bridge.runtimes.trials import Trial
 
 logger = logging.getLogger("frim_bridge")
 
@@ -54,35 +56,43 @@ class Engines:
         return ", ".join(f"{stage}={getattr(self, stage)}" for stage in STAGES)
 
 
+_announced: set[Engines] = set()
+
+
 def engines_named(names: Iterable[str]) -> Engines:
     """`Engines` from a name for each stage in turn, which it checks."""
     return Engines(*cast(Iterable[EngineChoice], names))
 
 
-def why_missing(tool: str) -> str | None:
-    """None if `tool` (an engine, or the R package mgcv) works here; else why not, and the command to mend it."""
+def trial(tool: str) -> Trial:
+    """What came of trying `tool`, an engine or the R package mgcv, on a tiny problem."""
     if tool == "native":
-        return None
+        return Trial()
     if tool in ("cmdstan", "stanli"):
         from frim_bridge.runtimes import stan
 
-        return stan.why_missing(tool)
+        return stan.trial(tool)
     from frim_bridge.runtimes import r
 
-    return r.why_missing(tool)
+    return r.trial(tool)
+
+
+def why_missing(tool: str) -> str | None:
+    """None if `tool` works here; else why not, and the command to mend it."""
+    return trial(tool).fault
 
 
 def versions(tool: str) -> dict[str, str]:
     """The versions of the software behind a working engine, beyond the package's own dependencies."""
-    if tool == "native":
-        return {}
-    if tool in ("cmdstan", "stanli"):
-        from frim_bridge.runtimes import stan
+    return dict(trial(tool).versions)
 
-        return stan.versions(tool)
-    from frim_bridge.runtimes import r
 
-    return r.versions(tool)
+def forget_trials() -> None:
+    """Look for the engines afresh, after an installation."""
+    from frim_bridge.runtimes import r, stan
+
+    r.forget_trials()
+    stan.trial.cache_clear()
 
 
 def why_unable(name: str, levels: int, beyond_lme4: str | None) -> str | None:
@@ -106,7 +116,7 @@ def resolve_stage(stage: str, engine: str, levels: int = 2, beyond_lme4: str | N
     names = STAGES[stage]
     require_choice("engine", engine, ("auto", "reference", *names))
     if engine == "auto":
-        return next(name for name in names if not (why_unable(name, levels, beyond_lme4) or why_missing(name)))
+        return _first_that_works([name for name in names if not why_unable(name, levels, beyond_lme4)])
     name = names[0] if engine == "reference" else engine
     if reason := why_unable(name, levels, beyond_lme4):
         raise EngineError(reason)
@@ -115,11 +125,32 @@ def resolve_stage(stage: str, engine: str, levels: int = 2, beyond_lme4: str | N
     return name
 
 
+def _first_that_works(names: list[str]) -> str:
+    """One that is not installed is passed over quietly, and one that is broken with a warning."""
+    chosen = next(name for name in names if not why_missing(name))
+    for name in names[: names.index(chosen)]:
+        if (found := trial(name)).installed:
+            message = f'{name} is installed but does not work, so engine="auto" takes {chosen}. {found.fault}'
+            warnings.warn(message, FrimWarning, stacklevel=2)
+    return chosen
+
+
 def resolve(engine: EngineChoice | Engines, levels: int = 2, beyond_lme4: str | None = None) -> Engines:
     """Turn "auto", "reference", "native" or a mixture into the names of engines that work here, for this model."""
     if not isinstance(engine, Engines):
         require_choice("engine", engine, EngineChoice)
         engine = Engines(engine, engine, engine)
     chosen = engines_named(resolve_stage(stage, getattr(engine, stage), levels, beyond_lme4) for stage in STAGES)
-    logger.info("Engines: %s", chosen)
+    _announce(engine, chosen)
     return chosen
+
+
+def _announce(asked: Engines, chosen: Engines) -> None:
+    """Python shows a logged warning unasked. That is the level of the first word on each slower choice of "auto"."""
+    slower = any(getattr(asked, stage) == "auto" and getattr(chosen, stage) != "native" for stage in STAGES)
+    if not slower:
+        logger.info("Engines: %s", chosen)
+        return
+    level = logging.INFO if chosen in _announced else logging.WARNING
+    _announced.add(chosen)
+    logger.log(level, 'Engines: %s. engine="native" (--engine native) fits the same model, and is faster.', chosen)

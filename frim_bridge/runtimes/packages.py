@@ -27,7 +27,7 @@ def install_rpy2(say: Say) -> None:
         say("Removing an rpy2 that needs a newer R.")
         _pip("uninstall", "rpy2", *parts)
     install(requirement, say)
-    r.forget_probes()
+    r.forget_trials()
 
 
 def _is_installed(name: str) -> bool:

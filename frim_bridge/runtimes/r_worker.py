@@ -1,13 +1,23 @@
-"""The process that embeds R. It answers pickled requests from its parent until its input closes."""
+"""The process that embeds R. It answers pickled requests from its parent until its input closes.
+
+It may run under another Python than its parent, one that has only rpy2 and NumPy.
+"""
 
 import os
 import pickle
+import shutil
 import sys
+from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 
+#: Under this protocol of pickle, any NumPy 2 reads the arrays of any other.
+PROTOCOL = 4
+#: No workspace and no start-up file is read.
+R_OPTIONS = ("rpy2", "--quiet", "--vanilla")
 #: Runs a wrapper, collecting its warnings and its error instead of printing them.
 GUARD = """
 function(f, arguments) {
@@ -50,8 +60,11 @@ def from_r(value: Any) -> Any:
 def start() -> Any:
     """Start R and define the guard, once: each `initr` runs an Rscript, even when R is up."""
     from rpy2 import rinterface as r
+    from rpy2.rinterface_lib import embedded
 
+    embedded.set_initoptions(R_OPTIONS)
     r.initr()
+    r.baseenv["options"](rpy2_version=to_r(metadata.version("rpy2")))
     return r.evalr(GUARD)
 
 
@@ -75,7 +88,7 @@ def answer(script: str, function: str, arguments: dict[str, Any]) -> tuple[Any, 
     return dict(zip(result.do_slot("names"), map(from_r, result), strict=True)), list(warnings), None
 
 
-def main() -> None:
+def serve() -> None:
     # R prints to the standard output, so replies go through a private copy of it.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(sys.stderr.fileno(), 1)
@@ -86,9 +99,12 @@ def main() -> None:
             reply = answer(*request)
         except Exception as error:
             reply = None, [], f"{type(error).__name__}: {error}"
-        pickle.dump(reply, replies)
+        pickle.dump(reply, replies, PROTOCOL)
         replies.flush()
 
 
 if __name__ == "__main__":
-    main()
+    # The parent removes this process's folder when it stops it. If the parent is killed, that is left to us.
+    with suppress(BrokenPipeError, KeyboardInterrupt):
+        serve()
+    shutil.rmtree(sys.argv[1], ignore_errors=True)

@@ -133,11 +133,10 @@ def test_study(tmp_path):
     assert result.stderr.count("Engines") == 1 and "Replicates: 2/2" in result.stderr and "GLMMs" not in result.stderr
 
 
-@pytest.mark.needs("lme4", "stanli")
+@pytest.mark.needs("lme4", "refund", "cmdstan", "stanli")
 def test_doctor():
     states = {line.split()[0]: line.split()[1] for line in frim("doctor").stdout.splitlines()}
-    assert set(states) == {"native", "lme4", "refund", "cmdstan", "stanli"}
-    assert states["native"] == states["lme4"] == states["stanli"] == "works"
+    assert states == dict.fromkeys(["native", "lme4", "refund", "cmdstan", "stanli"], "works")
 
 
 def test_errors_have_no_traceback(folder):

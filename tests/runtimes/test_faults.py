@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import time
@@ -9,8 +10,9 @@ import pytest
 
 import frim_bridge as fb
 from frim_bridge.plan import make_plan
-from frim_bridge.runtimes import engines, r, stan
-from tests.support import command, quick, run_frim, small_table
+from frim_bridge.runtimes import cmdstan_build, engines, r, r_process, stan
+from frim_bridge.runtimes.trials import Trial
+from tests.support import command, hollow_cmdstan, quick, run_frim, small_table
 
 LME4 = fb.Engines("lme4", "native", "native")
 
@@ -18,7 +20,7 @@ LME4 = fb.Engines("lme4", "native", "native")
 @pytest.fixture
 def local_script(tmp_path, monkeypatch):
     """Run real R on r/local.R with a fault put at the start of `fit_bin`."""
-    assert r.why_missing("lme4") is None
+    assert engines.why_missing("lme4") is None
     original = r.program_path("r", "local.R").read_text()
 
     def install(fault):
@@ -32,7 +34,10 @@ def local_script(tmp_path, monkeypatch):
 @pytest.mark.needs("lme4")
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [("stop('no luck')", "bin at 0.04.*no luck"), ("tools::pskill(Sys.getpid(), 9)", "R died.*bin at 0.04")],
+    [
+        ("stop('no luck')", "bin at 0.04.*no luck"),
+        ("message('farewell'); tools::pskill(Sys.getpid(), 9)", "R died.*bin at 0.04.*farewell"),
+    ],
 )
 def test_a_failure_in_r_names_the_bin(local_script, fault, message):
     local_script(fault)
@@ -43,8 +48,8 @@ def test_a_failure_in_r_names_the_bin(local_script, fault, message):
 @pytest.mark.needs("lme4")
 def test_stopped_workers_leave_no_pipes_open():
     quick(small_table(), engine=LME4)
-    workers = list(r._idle)
-    r.stop_workers()
+    workers = [worker.process for worker in r_process._idle]
+    r_process.stop_workers()
     assert workers and all(worker.stdin.closed and worker.stdout.closed for worker in workers)
 
 
@@ -69,7 +74,9 @@ def test_divergences_and_errors_in_stan(monkeypatch):
 
 
 def test_an_engine_asked_for_by_name_is_never_swapped(monkeypatch, caplog):
-    monkeypatch.setattr(engines, "why_missing", lambda tool: None if tool == "native" else "Run `frim setup`.")
+    monkeypatch.setattr(
+        engines, "trial", lambda tool: Trial() if tool == "native" else Trial.absent("Run `frim setup`.")
+    )
     for asked in ("reference", LME4):
         with pytest.raises(fb.EngineError, match=r"'lme4' engine is not available.*frim setup"):
             quick(small_table(), engine=asked)
@@ -88,31 +95,28 @@ def test_auto_says_when_it_will_be_slow():
 @pytest.mark.parametrize(
     ("library", "program", "works"), [("2.0.0", (2, 35), False), ("2.0.0", (2, 37), True), ("1.3.0", (2, 35), True)]
 )
-def test_auto_passes_over_a_cmdstan_too_old_for_cmdstanpy(monkeypatch, library, program, works):
-    """Only the versions are mocked, and nothing is run."""
-    cmdstanpy = pytest.importorskip("cmdstanpy")
-    monkeypatch.setattr(stan.metadata, "version", lambda name: library)
-    monkeypatch.setattr(cmdstanpy, "cmdstan_path", str)
-    monkeypatch.setattr(cmdstanpy, "cmdstan_version", lambda: program)
-    assert (engines.resolve_stage("scores", "auto") == "cmdstan") == works
-    if not works:
-        with pytest.raises(fb.EngineError, match=r"CmdStan 2\.35.*pip install 'cmdstanpy>=1\.3,<2'"):
-            engines.resolve_stage("scores", "cmdstan")
+def test_a_cmdstan_too_old_for_cmdstanpy_is_an_obstacle(tmp_path, monkeypatch, library, program, works):
+    """Only the versions are made up, and nothing is run."""
+    pytest.importorskip("cmdstanpy")
+    monkeypatch.setattr(cmdstan_build.metadata, "version", lambda name: library)
+    monkeypatch.setattr(cmdstan_build.CmdStan, "missing_tool", lambda self: None)
+    monkeypatch.setenv("CMDSTAN", str(hollow_cmdstan(tmp_path, program)))
+    found = cmdstan_build.obstacle()
+    assert found is None if works else re.search(r"CmdStan 2\.35.*pip install 'cmdstanpy>=1\.3,<2'", found.fault)
 
 
 def test_concurrent_builds_compile_once(tmp_path, monkeypatch):
-    """cmdstanpy is mocked here: this is about our cache, and a real build takes a minute."""
-    cmdstanpy, builds = pytest.importorskip("cmdstanpy"), []
+    """The compiler is mocked here: this is about our cache, and a real build takes a minute."""
+    builds = []
 
-    def build(path):
+    def build(_, path):
         builds.append(path)
         time.sleep(0.3)
         path.with_suffix("").write_text("whole")
-        return path.with_suffix("")
 
     monkeypatch.setenv("FRIM_CACHE", str(tmp_path))
-    for name, mock in {"compile_stan_file": build, "cmdstan_path": str, "cmdstan_version": tuple}.items():
-        monkeypatch.setattr(cmdstanpy, name, mock)
+    monkeypatch.setenv("CMDSTAN", str(hollow_cmdstan(tmp_path / "cmdstan")))
+    monkeypatch.setattr(cmdstan_build, "_compile", build)
     with ThreadPoolExecutor(3) as threads:
         assert [path.read_text() for path in threads.map(stan.compiled, ["gaussian"] * 3)] == ["whole"] * 3
     assert len(builds) == 1
@@ -175,5 +179,5 @@ def test_setup_offline_fails_clearly(tmp_path):
         "https_proxy": "http://127.0.0.1:9",
         "CMDSTAN": str(tmp_path),
     }
-    result = run_frim("setup", "--only", "cmdstan", env=offline)
+    result = run_frim("setup", "--only", "cmdstan", "--no-conda", env=offline)
     assert result.returncode == 1 and "offline" in result.stderr and "Traceback" not in result.stderr

@@ -11,7 +11,7 @@ from frim_bridge.stages.decompose.result import LEVELS, Mfpca, MfpcaProblem
 
 def smooth(x: FloatArray, y: FloatArray, rank: int, at: FloatArray) -> tuple[FloatArray, tuple[str, ...]]:
     """mgcv's thin plate smooth of `y` at `at`, and R's warnings."""
-    answer, messages = r.call("decompose.R", "smooth", "mgcv::gam", x=x, y=y, rank=rank, at=at)
+    answer, messages = r.call("mgcv", "decompose.R", "smooth", "mgcv::gam", x=x, y=y, rank=rank, at=at)
     return answer["fitted"], messages
 
 
@@ -19,6 +19,7 @@ def mfpca(problem: MfpcaProblem) -> Mfpca:
     """Call `refund::mfpca.face`."""
     try:
         answer, messages = r.call(
+            "refund",
             "decompose.R",
             "mfpca",
             "refund::mfpca.face",

@@ -13,6 +13,7 @@ def fit_bin(problem: BinProblem) -> BinFit:
     if family.lme4_family is None:
         raise EngineError(f'lme4 cannot fit family="{family.name}". Use engine="native".')
     answer, messages = r.call(
+        "lme4",
         "local.R",
         "fit_bin",
         f"lme4 in the {problem.label}",
