@@ -43,7 +43,7 @@ def _frim(
 def fit(
     file: o.File,
     formula: o.Formula,
-    out: Annotated[Path, Option(help="The folder for fit.nc, two CSV files and report.html.")],
+    out: Annotated[Path, Option(help="The folder for fit.nc, two CSV files and report.html.")] = Path("out"),
     subject: o.Subject = "id",
     visit: o.Visit = None,
     domain: o.Domain = None,
