@@ -90,7 +90,7 @@ model {
           pulls[:, i - first + 1] += left[:, column[starts[i] + j]];
         }
       }
-      matrix[K1, K1] root = cholesky_decompose(symmetrize_from_lower_tri(precision));
+      matrix[K1, K1] root = cholesky_decompose((precision + precision') / 2);
       explained += dot_self(to_vector(mdivide_left_tri_low(root, pulls)));
       target += -count * weight[first] * sum(log(diagonal(root)));
       first = last + 1;
