@@ -3,6 +3,7 @@
 from typing import Literal
 
 Method = Literal["calibrated", "paper"]
+Variance = Literal["robust", "model"]
 Residuals = Literal["auto", "independent"]
 PriorName = Literal["half-cauchy", "half-normal"]
 EngineChoice = Literal["auto", "reference", "native"]
@@ -12,8 +13,8 @@ Scale = Literal["link", "response", "observation"]
 Band = Literal["pointwise", "simultaneous"]
 #: For several curves, a band can also hold over all of them at once.
 JointBand = Literal["pointwise", "simultaneous", "familywise"]
-MeanScale = Literal["link", "response"]
-ContrastScale = Literal["link", "response", "ratio"]
+MeanScale = Literal["link", "response", "population"]
+ContrastScale = Literal["link", "response", "population", "ratio"]
 ContrastMethod = Literal["pairwise", "revpairwise", "trt.vs.ctrl", "consec", "eff"]
 Averaging = Literal["equal", "proportional", "cells"]
 Statistic = Literal["mean", "area", "peak", "peak_location", "time_above", "time_below", "time_between"]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from frim_bridge.choices import EngineChoice, Method, Residuals
+from frim_bridge.choices import EngineChoice, Method, Residuals, Variance
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import VisitColumns
@@ -22,6 +22,8 @@ from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
 from frim_bridge.stages.calibrate.warm_up import WithRemainder
+from frim_bridge.stages.coefficient_notes import coefficient_notes
+from frim_bridge.stages.coefficients import robust_coefficients
 from frim_bridge.stages.correlation import estimate_correlation
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.decompose.stage import INCOMPLETE, ComponentsLike, decompose
@@ -46,6 +48,7 @@ def frim(
     components: ComponentsLike = 0.99,
     method: Method = "calibrated",
     residuals: Residuals = "auto",
+    variance: Variance | None = None,
     engine: EngineChoice | Engines = "auto",
     sampling: Sampling | None = None,
     seed: int | None = None,
@@ -83,6 +86,10 @@ def frim(
         With "auto" the calibrated method gives each visit's curve a correlated remainder beyond its components, and
         lets its size and the noise's vary, as far as the data show that they do. "independent" is white noise of
         one variance, which the paper's method always has.
+    variance : {"robust", "model"}, optional
+        Where coefficients, means, contrasts and tests get their errors. "robust", the calibrated method's default,
+        regresses at each point and takes the error from how the subjects differ. It needs only that subjects are
+        independent. "model", the paper's method's default, trusts the fitted covariances.
     engine : {"auto", "reference", "native"} or Engines, default "auto"
         "auto" takes each stage's first engine that works here. One that is named is never swapped for another.
     sampling : Sampling, optional
@@ -122,6 +129,7 @@ def frim(
         components=components,
         method=method,
         residuals=residuals,
+        variance=variance,
         engine=engine,
         sampling=sampling,
         seed=seed,
@@ -157,7 +165,7 @@ def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemain
     require_finite(population.coefficients, population.functions, np.exp(posterior.scales.flat()))
     with one_blas_thread():
         model, notes = check_gaps(problem.model, posterior.scales.pooled())
-    record = _record(plan, local, decomposition, calibration, model, posterior)
+    record = make_record(plan, local, decomposition, calibration, model, posterior)
     return replace(record, notes=record.notes + notes)
 
 
@@ -193,7 +201,7 @@ def score_problem(plan: Plan, decomposition: Decomposition) -> ScoreProblem:
     return ScoreProblem(model, unit, plan.sampling, part_seed(int(plan.seed), plan.part))
 
 
-def _record(
+def make_record(
     plan: Plan,
     local: LocalFits,
     decomposition: Decomposition,
@@ -206,11 +214,17 @@ def _record(
     notes = (*plan.objections, *plan.notes, *local.notes)
     # A hurdle's amount is missing at every zero, so that its visits are never expected to be complete.
     notes += tuple(note for note in decomposition.notes if plan.part != PARTS[1] or INCOMPLETE not in note)
-    notes += tuple(slope_notes(local, plan.curves, plan.design))
+    notes += tuple(slope_notes(local, plan.curves, plan.design, plan.variance))
     if calibration is None:
         population_draws, spread = None, paper_spread(model.population.basis, decomposition.coefficient_root)
     else:
         notes, population_draws, spread = notes + calibration.notes, calibration.draws, calibration.spread
+    influence = None
+    if plan.variance == "robust" or calibration is not None:
+        with one_blas_thread():
+            robust = robust_coefficients(model, spread, local, plan.bins.period)
+            notes += tuple(coefficient_notes(robust, model, plan.variance))
+        influence = robust.influence if plan.variance == "robust" else None
     found = len(decomposition.subject_variances), len(decomposition.visit_variances)
     return Record(
         formula=plan.formula,
@@ -225,6 +239,7 @@ def _record(
         posterior=posterior,
         population_draws=population_draws,
         coefficient_spread=spread,
+        influence=influence,
         streams=new_streams(part_seed(int(plan.seed), plan.part), plan.curves.n_subjects),
         trained=np.ones(plan.curves.n_visits, dtype=bool),
         covariates=covariates.by_name(plan.formula),

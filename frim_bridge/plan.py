@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from frim_bridge._version import __version__
-from frim_bridge.choices import EngineChoice, Method, Residuals
+from frim_bridge.choices import EngineChoice, Method, Residuals, Variance
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.oddities import oddities
@@ -58,6 +58,7 @@ class Plan:
     components: Components
     method: Method
     residuals: Residuals
+    variance: Variance
     engines: Engines
     sampling: Sampling
     seed: int
@@ -68,6 +69,7 @@ class Plan:
     def __post_init__(self) -> None:
         require_choice("method", self.method, Method)
         require_choice("residuals", self.residuals, Residuals)
+        require_choice("variance", self.variance, Variance)
         require_count("seed", self.seed, least=0)
         if not isinstance(self.sampling, Sampling):
             raise DataError(f"sampling={self.sampling!r} must be given as fb.Sampling(draws=...).")
@@ -162,6 +164,7 @@ class Plan:
                 "family": self.outcome.name,
                 "method": self.method,
                 "residuals": self.residuals if self.method == "calibrated" else "independent",
+                "variance": self.variance,
                 "components": self.components if isinstance(self.components, float) else list(self.components),
                 "bins": {"width": self.bins.width, "count": len(self.bins.centers), "period": period},
                 "sampling": sampling,
@@ -184,6 +187,7 @@ def make_plans(
     components: ComponentsLike = 0.99,
     method: Method = "calibrated",
     residuals: Residuals = "auto",
+    variance: Variance | None = None,
     engine: EngineChoice | Engines = "auto",
     sampling: Sampling | None = None,
     seed: int | None = None,
@@ -219,6 +223,7 @@ def make_plans(
             components=counts,
             method=method,
             residuals=residuals,
+            variance=default_variance(method) if variance is None else variance,
             engines=engines_for(engine, own_design, own),
             sampling=sampling or Sampling(),
             seed=seed,
@@ -228,6 +233,10 @@ def make_plans(
         )
         plans.append(plan)
     return plans
+
+
+def default_variance(method: Method) -> Variance:
+    return "model" if method == "paper" else "robust"
 
 
 def _are_wild(family: Family, counts: Neighbours) -> bool:

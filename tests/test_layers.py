@@ -19,6 +19,7 @@ LAYERS = [
     "questions",
     "posterior",
     "stages",
+    "population",
     "linalg",
     "datasets",
     "model",

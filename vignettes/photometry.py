@@ -29,8 +29,8 @@ folder, checkout = script.start("photometry", folder), script.CHECKOUT
 # %% [markdown]
 # ## The effect of the cue
 #
-# Every mouse hears both cues, and answers the difference in its own way. So `cs` needs a slope. Without one, the fit
-# warns that its band is too narrow.
+# Every mouse hears both cues, and answers the difference in its own way. So `cs` needs a slope. Without one the test
+# still holds, but the fit warns that the mice's curves lack it.
 
 # %%
 cues = fb.read_curves(folder / "photometry_cues.csv.gz", "photometry")

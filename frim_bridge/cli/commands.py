@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 import frim_bridge as fb
-from frim_bridge.choices import Band, Method, Residuals, Rule, Scale
+from frim_bridge.choices import Band, Method, Residuals, Rule, Scale, Variance
 from frim_bridge.cli import options as o
 from frim_bridge.cli import questions
 from frim_bridge.cli.console import (
@@ -64,6 +64,7 @@ def fit(
     components: o.Components = "0.99",
     method: o.Method = "calibrated",
     residuals: o.Residuals = "auto",
+    variance: o.Variance = None,
     prior: o.Prior = "half-cauchy",
     engine: o.Engine = "auto",
     draws: o.Draws = 2000,
@@ -85,6 +86,7 @@ def fit(
             work.read_data(given),
             method=cast(Method, method),
             residuals=cast(Residuals, residuals),
+            variance=cast(Variance | None, variance),
             engine=work.engines(engine),
             seed=seed,
             **options,

@@ -78,6 +78,13 @@ Components = Annotated[
     ),
 ]
 Method = Annotated[str, Option(help="calibrated or paper.", rich_help_panel=MODEL_PANEL)]
+Variance = Annotated[
+    str | None,
+    Option(
+        help="robust or model. By default the first, and the second for the paper's method.",
+        rich_help_panel=MODEL_PANEL,
+    ),
+]
 Residuals = Annotated[
     str,
     Option(

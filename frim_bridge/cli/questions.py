@@ -39,7 +39,7 @@ def means(
     by: By = None,
     given: Given = None,
     average: Average = "equal",
-    scale: Annotated[str, Option(help="link or response.")] = "link",
+    scale: Annotated[str, Option(help="link, response, or population: the mean over subjects.")] = "link",
     prob: Prob = 0.95,
     band: JointBand = "pointwise",
     out: o.OutTable = None,
@@ -60,7 +60,7 @@ def contrasts(
     by: By = None,
     given: Given = None,
     average: Average = "equal",
-    scale: Annotated[str, Option(help="link, response or ratio.")] = "link",
+    scale: Annotated[str, Option(help="link, response, population or ratio.")] = "link",
     prob: Prob = 0.95,
     band: Annotated[
         str | None, Option(help="pointwise, simultaneous or familywise. By default the first; for stretches the last.")

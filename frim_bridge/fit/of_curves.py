@@ -17,7 +17,9 @@ from frim_bridge.posterior.bands import band_tables
 from frim_bridge.posterior.draws import draws_array, impute
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.request import PREDICTOR, Request
+from frim_bridge.questions.coefficient_draws import coefficient_draws
 from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.runtimes.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -181,7 +183,8 @@ class CurveMethods:
         at : array_like, optional
             Locations anywhere in the domain. By default the grid, or 101 even points if each visit has its own.
         level : str, optional
-            Draw these random effects instead, on the link scale. It is as for `random_effects`.
+            Draw these random effects instead, on the link scale. It is as for `random_effects`. "fixed" draws all the
+            coefficient functions, labelled by `term`, with the errors and the Student's tails of `fixed_effects`.
         term : str, default "Intercept"
             Which of the level's effects: a slope goes by its name among the fixed effects, such as "x" or "f[T.b]".
         seed : int, optional
@@ -198,6 +201,13 @@ class CurveMethods:
         >>> peaks.quantile([0.025, 0.975], "draw")  # doctest: +SKIP
         """
         record = self._record
+        if level == "fixed":
+            if scale not in (None, "link") or subjects is not None or term != INTERCEPT:
+                raise DataError(
+                    'level="fixed" draws all the coefficients, on the link scale. Give no subjects or term.'
+                )
+            with one_blas_thread():
+                return coefficient_draws(record, draws, record.points(at), seed)
         if level is None:
             if term != INTERCEPT:
                 raise DataError(f'term={term!r} is a random effect, so name its level too, as in level="subject".')

@@ -47,7 +47,8 @@ class QuestionMethods:
         """The mean curve at each level of a factor, adjusted for the other covariates as by R's emmeans.
 
         It is the curve of a subject whose random effects are 0. Other factors are averaged over on the link scale, and
-        numbers stand at their means. A number with just two values counts as a factor.
+        numbers stand at their means. A number with just two values counts as a factor. Unless the link is the identity,
+        that typical subject's curve is not the mean of all subjects: for that, give ``scale="population"``.
 
         Parameters
         ----------
@@ -59,9 +60,11 @@ class QuestionMethods:
             The values of some covariates, or of an offset's columns, as in ``{"age": [60, 70]}``. It is emmeans's `at`.
         average : {"equal", "proportional", "cells"}, default "equal"
             The weights of the other factors' levels: equal, as often as they occur, or as often as they occur with
-            each level. It is emmeans's `weights`.
-        scale : {"link", "response"}, default "link"
-            The linear predictor, or the outcome's mean.
+            each level. It is emmeans's `weights`. The population's covariates are always as they occur: in all visits,
+            or with "cells" in those that have each level, which gives the observed means.
+        scale : {"link", "response", "population"}, default "link"
+            The typical subject's linear predictor; its outcome's mean; or the outcome's mean over subjects and visits,
+            whose error is always the robust one.
         prob : float, default 0.95
             The probability that a band holds.
         band : {"pointwise", "simultaneous", "familywise"}, default "pointwise"
@@ -112,9 +115,9 @@ class QuestionMethods:
             As for `marginal_means`. A number is compared at the values given here.
         average : {"equal", "proportional", "cells"}, default "equal"
             As for `marginal_means`.
-        scale : {"link", "response", "ratio"}, default "link"
-            Differences of linear predictors; differences of means, as after emmeans's `regrid`; or ratios of means, and
-            of odds under a logit link, as with its ``type="response"``.
+        scale : {"link", "response", "population", "ratio"}, default "link"
+            Differences of linear predictors; of the typical subject's means, as after emmeans's `regrid`; or of the
+            population's means. "ratio" gives the typical subject's ratios of means, and of odds under a logit link.
         prob : float, default 0.95
             The probability that a band holds.
         band : {"pointwise", "simultaneous", "familywise"}, default "pointwise"
@@ -125,7 +128,7 @@ class QuestionMethods:
         Returns
         -------
         DataFrame
-            Columns: contrast, the covariates `by`, s, mean, sd, lower, upper.
+            Columns: contrast, the covariates `by`, s, mean, sd, lower, upper; and for ratios null, which is 1.
 
         Examples
         --------
@@ -152,7 +155,8 @@ class QuestionMethods:
         -------
         DataFrame
             Columns: term, statistic, p_value. The statistic is a weighted mean of the pointwise F, about 1 without an
-            effect. The p-value joins its test with that of the largest F, and so finds brief effects too.
+            effect. The p-value joins its test with that of the largest F, which finds brief effects, and under the
+            robust variance with that of the curve's average, which finds shifts.
         """
         within = Window.of(self._record, window)
         with one_blas_thread():

@@ -25,7 +25,7 @@ from frim_bridge.output.plot_parts import (
     spread_out,
 )
 from frim_bridge.posterior.record import Record, by_part
-from frim_bridge.questions.stretches import BAND_COLUMNS, NULL, stretches
+from frim_bridge.questions.stretches import NULL, curve_keys, stretches
 from frim_bridge.questions.term_tests import pointwise_f
 from frim_bridge.questions.window import Window
 from frim_bridge.runtimes.parallel import one_blas_thread
@@ -33,10 +33,6 @@ from frim_bridge.runtimes.parallel import one_blas_thread
 #: More curves than this get panels of their own, and not colours. More panels or intervals than this are thinned.
 MOST_OVERLAID, MOST_PANELS, MOST_LABELLED, MOST_INTERVALS = 4, 28, 40, 300
 Arguments = Mapping[str, Any]
-
-
-def _curve_keys(table: pd.DataFrame) -> list[str]:
-    return [str(name) for name in table if name not in BAND_COLUMNS]
 
 
 def _band_caption(given: Arguments) -> str:
@@ -73,7 +69,7 @@ def _scale_title(record: Record, scale: str) -> str:
 
 def plot_marginal_means(record: Record, table: pd.DataFrame, given: Arguments) -> p9.ggplot:
     """A few levels are colours within a panel for each combination of the other covariates."""
-    keys, caption = _curve_keys(table), _band_caption(given)
+    keys, caption = curve_keys(table), _band_caption(given)
     first = next((name for name in keys if name != "part"), None)
     overlaid = first is not None and table[first].nunique() <= MOST_OVERLAID
     if panels := [name for name in keys if not (overlaid and name == first)]:
@@ -104,8 +100,8 @@ def _overlaid(table: pd.DataFrame, legend: str) -> p9.ggplot:
 
 def plot_contrasts(record: Record, table: pd.DataFrame, given: Arguments) -> p9.ggplot:
     """The stretches in which a band excludes no difference are shaded."""
-    null = table.attrs.get(NULL, 0.0)
-    table, more = _first_panels(_with_panels(table, _curve_keys(table)))
+    null = float(NULL in table)
+    table, more = _first_panels(_with_panels(table, curve_keys(table)))
     title = "ratio" if null else f"difference in {_scale_title(record, given['scale'])}"
     return (
         p9.ggplot(table, p9.aes("s", "mean"))
@@ -143,7 +139,7 @@ def p_text(p: float, with_sign: bool = False) -> str:
 
 def plot_summaries(record: Record, table: pd.DataFrame, given: Arguments) -> p9.ggplot:
     """A few intervals have their labels. Many are ranked, and beyond that thinned."""
-    keys, statistic = [name for name in _curve_keys(table) if name != "part"], str(given["statistic"])
+    keys, statistic = [name for name in curve_keys(table) if name != "part"], str(given["statistic"])
     keys = ["subject", "visit"] if "visit" in keys else keys
     threshold = " and ".join(f"{limit:g}" for limit in np.ravel(given["threshold"])) if "time" in statistic else ""
     title = f"{statistic.replace('_', ' ')} {threshold}".strip() + f" of {_scale_title(record, given['scale'])}"

@@ -29,6 +29,7 @@ from frim_bridge.model.scales import LogScales
 from frim_bridge.model.splines import Basis
 from frim_bridge.output.labels import decode_labels, decode_table, encode_labels, encode_table
 from frim_bridge.output.stored_design import design_entries, read_courses, read_design
+from frim_bridge.output.stored_influence import influence_variables, read_influence
 from frim_bridge.output.stored_remainder import read_remainder, remainder_variables
 from frim_bridge.output.stored_spread import read_spread, spread_variables
 from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts
@@ -39,8 +40,8 @@ from frim_bridge.stages.scores.problem import Posterior
 
 FORMAT = "frim-bridge fit"
 #: Format 2 adds the remainder, the entries of `stored_design` and of `stored_spread`, the
-#: number of the population's chains, a family's shape, and hurdle models.
-FORMAT_VERSION = 2
+#: number of the population's chains, a family's shape, and hurdle models. Format 3 adds those of `stored_influence`.
+FORMAT_VERSION = 3
 BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
 
 
@@ -111,6 +112,8 @@ def _variables(record: Record) -> Variables:
             variables["population_scatter"] = ("population_draw component other_component", draws.scatter)
         if draws.borrowed is not None:
             variables["population_borrowed"] = ("population_draw random_term inner_term", draws.borrowed)
+    if record.influence is not None:
+        variables |= influence_variables(record.influence)
     if record.model.remainder is not None:
         variables |= remainder_variables(record.model.remainder)
     return variables
@@ -249,6 +252,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
         posterior=Posterior(LogScales.from_flat(arrays["log_sd"], family.parameters), arrays.get("scores")),
         population_draws=draws,
         coefficient_spread=read_spread(arrays),
+        influence=read_influence(arrays),
         streams=arrays["streams"],
         trained=arrays["trained"],
         covariates=decode_table(text["training_covariates"]),

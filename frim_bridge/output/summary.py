@@ -18,6 +18,7 @@ from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.remainder_curves import requested_curves
 from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.shares import level_sizes
+from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.scores.stage import split_rhat
 
 CHECKED_SUBJECTS = 200
@@ -122,7 +123,7 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         lines.append(("Noise SD", f"{np.exp(record.scales.noise).mean():.4g}"))
     if (shape := record.model.family.shape) is not None:
         lines.append(("Shape", f"{shape:.4g}"))
-    lines += remainder_lines(record)
+    lines += [*remainder_lines(record), ("Variance", _variance_line(record))]
     if added := int(np.sum(~record.trained)):
         lines.append(("Updates", f"{added:,} visits were added with the population held fixed"))
     r_hat = split_rhat(record.posterior.scales.flat()).max()
@@ -138,6 +139,17 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         ),
         ("Engines", ", ".join(f"{stage} {name}" for stage, name in asdict(record.engines).items())),
     ]
+
+
+def _variance_line(record: Record) -> str:
+    """Where statements about the population get their errors."""
+    if (influence := record.influence) is None:
+        return "model: the coefficients' errors trust the fitted covariances"
+    with one_blas_thread():
+        each = [np.median(influence.degrees(row[None, None], record.grid)) for row in np.eye(len(record.terms))]
+    degrees = ", ".join(f"{term} {own:.1f}" for term, own in zip(record.terms, each, strict=True))
+    units = f"{influence.subjects:,} subjects ({record.curves.names.subject})"
+    return f"robust: CR2 over {units}, with Satterthwaite's degrees of freedom: {degrees}"
 
 
 def review(record: Record) -> tuple[list[tuple[str, str]], list[str]]:

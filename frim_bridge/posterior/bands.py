@@ -15,12 +15,14 @@ from scipy.special import ndtri
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.model.families import Family, Hurdle
+from frim_bridge.population.equations import Functions
 from frim_bridge.posterior import cumulants
 from frim_bridge.posterior.batches import blocks, blocks_of_both, map_blocks
 from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.combined import CombinedCurves
 from frim_bridge.posterior.coupled import BothParts
 from frim_bridge.posterior.curves import Chunk, Moments, RequestedCurves
+from frim_bridge.posterior.leftover import leftover, reported_coefficients
 from frim_bridge.posterior.quantiles import count_limits, limits, mixture_quantile, widened
 from frim_bridge.posterior.record import Record, with_part
 from frim_bridge.posterior.remainder_curves import has_remainder, requested_curves
@@ -65,7 +67,8 @@ def bands(record: Record, request: Request, subjects: IntArray, n_jobs: int) -> 
     queue = blocks(record, subjects, not normal, points)
     if normal and record.model.remainder is None:
         n_jobs = unless_small(n_jobs, 100 * len(record.grid) * sum(record.model.population.components) / 8)
-    return map_blocks(partial(block_bands, request=request, normal=normal), queue, len(subjects), n_jobs, "Bands")
+    of_block = partial(block_bands, request=request, normal=normal, reported=reported_coefficients(record, request))
+    return map_blocks(of_block, queue, len(subjects), n_jobs, "Bands")
 
 
 def _combined_bands(hurdle: Hurdle, request: Request, both: BothParts) -> Bands:
@@ -110,12 +113,17 @@ def nearly_normal(record: Record) -> bool:
     return True
 
 
-def block_bands(block: Block, request: Request, normal: bool) -> Bands:
-    """With `normal` the limits come from the mean and the SD, and otherwise from the draws."""
+def block_bands(block: Block, request: Request, normal: bool, reported: Functions | None = None) -> Bands:
+    """With `normal` the limits come from the mean and the SD, and otherwise from the draws. See `leftover`."""
     curves = requested_curves(block, request)
     summarize = _summarize_by_moments if normal else _summarize_draws
     parts = [summarize(curves, chunk) for chunk in curves.chunks()]
     mean, variance, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
+    if reported is not None:
+        shift = leftover(block.model, reported, request)
+        wider = np.sqrt(1 + shift**2 / np.maximum(variance, 1e-100))
+        lower, upper = (mean + shift + wider * (limit - mean) for limit in (lower, upper))
+        mean, variance = mean + shift, variance + shift**2
     return Bands(curves.part.level.keys(block.model.curves), curves.s, mean, np.sqrt(variance), lower, upper)
 
 

@@ -10,6 +10,7 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Band
 from frim_bridge.errors import require_choice, require_probability
 from frim_bridge.model.population import ALL, symmetric_root
+from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.posterior.record import Record
 
 SIMULATED_CURVES = 4000
@@ -19,6 +20,9 @@ def coefficient_bands(record: Record, prob: float, band: Band, points: FloatArra
     """The mean, SD and half-width of each coefficient function at `points`, each (terms, points)."""
     require_probability("prob", prob)
     require_choice("band", band, Band)
+    if record.influence is not None:
+        mean, each = record.coefficients.at(points).T, np.eye(len(record.terms))[:, None]
+        return mean, *RobustEstimates(mean, points, ((record.influence, each),)).sd_and_reach(prob, band, record.seed)
     population, found = record.model.population, []
     splines = population.basis.rows(points)
     for term in range(len(record.terms)):

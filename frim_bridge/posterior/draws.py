@@ -13,10 +13,12 @@ from frim_bridge.errors import DataError, require_count
 from frim_bridge.model.families import Hurdle
 from frim_bridge.model.formula import Formula
 from frim_bridge.model.population import Model
+from frim_bridge.population.equations import Functions
 from frim_bridge.posterior.batches import Result, blocks, blocks_of_both, map_blocks
 from frim_bridge.posterior.block import Block
 from frim_bridge.posterior.combined import CombinedCurves
 from frim_bridge.posterior.coupled import BothParts
+from frim_bridge.posterior.leftover import leftover, reported_coefficients
 from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.posterior.remainder_curves import requested_curves
 from frim_bridge.posterior.request import PREDICTOR, Request
@@ -81,7 +83,8 @@ def map_draws(
         on_both = partial(_on_both_parts, work, record.hurdle.family, request)
         return map_blocks(on_both, pairs, len(subjects), n_jobs, "Draws")
     queue = (block.redrawn(picked, salt, order) for block in blocks(record, subjects, False, points, count))
-    return map_blocks(partial(_on_block, work, request), queue, len(subjects), n_jobs, "Draws")
+    on_block = partial(_on_block, work, request, reported_coefficients(record, request), rng.normal(1, 1, count))
+    return map_blocks(on_block, queue, len(subjects), n_jobs, "Draws")
 
 
 def draws_stream(record: Record, seed: int | None) -> np.random.Generator:
@@ -102,8 +105,16 @@ def _on_both_parts(work: Callable[[Drawn], Result], hurdle: Hurdle, request: Req
     return work(Drawn(block.model, (len(block.drawn_scales), *curves.shape), curves.each()))
 
 
-def _on_block(work: Callable[[Drawn], Result], request: Request, block: Block) -> Result:
-    return work(drawn_from(block, request))
+def _on_block(
+    work: Callable[[Drawn], Result], request: Request, reported: Functions | None, shares: FloatArray, block: Block
+) -> Result:
+    """Each draw gets its one of the `shares` of the `leftover`. Their mean and their variance are 1."""
+    drawn = drawn_from(block, request)
+    if reported is None:
+        return work(drawn)
+    shift = leftover(block.model, reported, request)
+    moved = ((number, real, values + shift[number, real, None] * shares) for number, real, values in drawn.curves)
+    return work(drawn._replace(curves=moved))
 
 
 def drawn_from(block: Block, request: Request) -> Drawn:

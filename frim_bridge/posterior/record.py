@@ -21,6 +21,8 @@ from frim_bridge.model.formula import Formula
 from frim_bridge.model.parts import part_of
 from frim_bridge.model.population import Model, PopulationDraws, Spread
 from frim_bridge.model.scales import LogScales
+from frim_bridge.population.equations import Functions
+from frim_bridge.population.influence import Influence
 from frim_bridge.runtimes.engines import Engines
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.scores.problem import Posterior
@@ -58,6 +60,8 @@ class Record:
 
     grid: where population functions are reported by default. period: that of a cyclic domain.
     population_draws: None for the paper's method, which takes the population as known.
+    coefficient_spread: the error of the model's own coefficients.
+    influence: with variance="robust", the estimate and the error that statements about the population use instead.
     streams: (subjects,), the seed of each subject's draws that are made on demand.
     trained: (visits,), whether the visit went into the population. covariates: the table
         that the formula was evaluated on for those.
@@ -80,6 +84,7 @@ class Record:
     posterior: Posterior
     population_draws: PopulationDraws | None
     coefficient_spread: Spread
+    influence: Influence | None
     streams: IntArray
     trained: BoolArray
     covariates: pd.DataFrame
@@ -137,6 +142,12 @@ class Record:
     def terms(self) -> tuple[str, ...]:
         return self.model.design.terms
 
+    @property
+    def coefficients(self) -> Functions:
+        """Those that the fit reports."""
+        population = self.model.population
+        return self.influence.estimate if self.influence else Functions(population.basis, population.coefficients)
+
     @cached_property
     def scales(self) -> LogScales:
         """The draws of the SDs and the family's parameters, with the chains end to end."""
@@ -145,6 +156,10 @@ class Record:
     @property
     def trained_subjects(self) -> int:
         return len(np.unique(self.model.curves.subject[self.trained]))
+
+    def has_note(self, note: str) -> bool:
+        """Whether the user has been told so, of the fit or of one of its parts."""
+        return any(own.endswith(note) for own in self.notes)
 
     def find_subjects(self, labels: Labels | None) -> IntArray:
         """The ascending codes of the subjects with these labels; of all subjects for None."""

@@ -21,7 +21,7 @@ def curve_test(own: Estimates, weights: FloatArray) -> tuple[float, float]:
     parts = np.array([np.sum(root**2, axis=(0, 2)) for root in own.errors])
     degrees = float(satterthwaite(parts @ weights[:, None], own.degrees)[0])
     covariance = np.asarray(sum(np.tensordot(root, root, ((0, 2), (0, 2))) for root in own.errors)) / len(own.mean)
-    statistic, broad = _mean_test(own, covariance, degrees, weights)
+    statistic, broad = mean_square_test(own.mean, len(own.mean), covariance, degrees, weights)
     brief = _largest_test(own, covariance, np.minimum(satterthwaite(parts, own.degrees), degrees))
     return statistic, 2 * broad * brief / (broad + brief) if broad and brief else 0.0
 
@@ -43,15 +43,17 @@ def _largest_test(own: Estimates, covariance: FloatArray, degrees: FloatArray) -
     return float(min(pointwise[point] + crossings, len(f) * pointwise[point], 1))
 
 
-def _mean_test(own: Estimates, covariance: FloatArray, degrees: float, weights: FloatArray) -> tuple[float, float]:
+def mean_square_test(
+    mean: FloatArray, curves: float, covariance: FloatArray, degrees: float, weights: FloatArray
+) -> tuple[float, float]:
     """Without an effect the statistic is a ratio of sums of chi-squares, weighted by the `covariance`'s eigenvalues.
 
     Few subjects estimate those badly. So, as in a score test, the curves themselves are counted among the errors, which
-    keeps small p-values from being too small.
+    keeps small p-values from being too small. The (n, points) `mean` is worth so many independent `curves`.
     """
-    curves, pooled = len(own.mean), own.mean.T @ own.mean + degrees * covariance
+    pooled = curves / len(mean) * mean.T @ mean + degrees * covariance
     weights = weights / np.diag(pooled) ** (degrees / (degrees + TRUSTED_DEGREES))
-    statistic = float(np.mean(own.mean**2 @ weights) / (np.diag(covariance) @ weights))
+    statistic = float(np.mean(mean**2 @ weights) / (np.diag(covariance) @ weights))
     shares = _shares(np.linalg.eigvalsh(pooled * np.sqrt(np.outer(weights, weights))), curves + degrees)
     factors, counts = np.r_[shares / curves, -statistic * shares / degrees], np.repeat([curves, degrees], len(shares))
     return statistic, _chance_above(factors, counts, (1 - shares.sum()) * (statistic - 1))

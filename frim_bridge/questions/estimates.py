@@ -1,4 +1,4 @@
-"""Curves that are functions of the coefficients, with their joint error.
+"""Curves that are functions of the coefficients, with the joint error that the model gives them: variance="model".
 
 A function that is not linear is taken as linear about the estimate, as emmeans does (the delta method).
 """
@@ -59,23 +59,23 @@ class Estimates:
 
 def combinations(record: Record, weights: FloatArray, points: FloatArray) -> Estimates:
     """The coefficient functions times `weights`, which are (curves, 1 or points, terms)."""
-    population = record.model.population
-    spread, splines = joint_spread(record), population.basis.rows(points)
+    record, population = with_joint_spread(record), record.model.population
+    spread, splines = record.coefficient_spread, population.basis.rows(points)
     size = 16.0 * len(points) * (len(weights) + len(record.terms)) * sum(root.shape[2] for root in spread.roots)
     require_memory(size, f"Holding the errors of {len(weights):,} curves", FEWER)
     at_points = [(splines @ root.reshape(len(root), -1)).reshape(-1, *root.shape[1:]) for root in spread.roots]
     errors = tuple((weights.swapaxes(0, 1) @ root).swapaxes(0, 1) for root in at_points)
     mean = np.sum(weights * (splines @ population.coefficients), axis=2)
-    return Estimates(mean, errors, degrees_of(replace(record, coefficient_spread=spread)))
+    return Estimates(mean, errors, degrees_of(record))
 
 
-def joint_spread(record: Record) -> Spread:
-    """The fit's own, unless it was stored without the covariances between its terms.
+def with_joint_spread(record: Record) -> Record:
+    """The fit itself, unless it was stored without the covariances between its terms."""
+    return record if record.coefficient_spread.is_joint else replace(record, coefficient_spread=_joint_spread(record))
 
-    Those are then in the population's draws. The paper's method has none, so its bins are fitted again.
-    """
-    if record.coefficient_spread.is_joint:
-        return record.coefficient_spread
+
+def _joint_spread(record: Record) -> Spread:
+    """The population's draws have the covariances. The paper's method has none, so its bins are fitted again."""
     if record.population_draws is not None:
         draws = record.population_draws.coefficients
         return Spread(((draws - draws.mean(axis=0)).transpose(1, 2, 0) / np.sqrt(len(draws) - 1),))

@@ -1,6 +1,7 @@
 """Marginal mean curves, and contrasts between them.
 
-As in emmeans, the other factors are averaged over on the link scale, and the random effects are 0.
+As in emmeans, the other factors are averaged over on the link scale, and the random effects are 0. The scale
+"population" averages over both instead: see `population_means`.
 """
 
 from collections.abc import Sequence
@@ -12,11 +13,14 @@ import pandas as pd
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Averaging, ContrastScale, JointBand, MeanScale
 from frim_bridge.errors import DataError, require_choice
+from frim_bridge.model.families.links import Link, Log
 from frim_bridge.model.residuals import NOISE
+from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.posterior.bands import Bands
 from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.questions.comparisons import CONTRAST, Comparisons
 from frim_bridge.questions.estimates import Estimates, combinations
+from frim_bridge.questions.population_means import PopulationMeans
 from frim_bridge.questions.reference_grid import Cells, Given, ReferenceGrid
 from frim_bridge.questions.stretches import NULL
 from frim_bridge.questions.two_parts import sum_of_parts
@@ -43,9 +47,12 @@ def marginal_means(record: Record, asked: Asked, scale: MeanScale) -> pd.DataFra
     require_choice("scale", scale, MeanScale)
     if record.parts and scale == "link":
         return by_part(record, lambda part: marginal_means(part, asked, scale))
+    if scale == "population":
+        margins = _population_means(record, asked)
+        return _through(margins.link, _bands(record, asked, margins.on_the_link_scale(), margins.keys))
     means = _Means(record, asked)
     if record.parts:
-        return _exponentiated(means.bands(means.of_responses(np.eye(len(means.keys)), logs=True), means.keys))
+        return _through(Log(), means.bands(means.of_responses(np.eye(len(means.keys)), logs=True), means.keys))
     link = means.bands(means.of_links(np.eye(len(means.keys))), means.keys)
     if scale == "link":
         return link.to_frame()
@@ -57,6 +64,10 @@ def contrasts(record: Record, asked: Asked, comparisons: Comparisons, scale: Con
     require_choice("scale", scale, ContrastScale)
     if record.parts and scale == "link":
         return by_part(record, lambda part: contrasts(part, asked, comparisons, scale))
+    if scale == "population":
+        margins = _population_means(record, asked)
+        keys, weights = comparisons.of(margins.keys, len(asked.factors))
+        return _bands(record, asked, margins.combined(weights), keys).to_frame()
     means = _Means(record, asked)
     keys, weights = comparisons.of(means.keys, len(asked.factors), "/" if scale == "ratio" else "-")
     if scale != "ratio":
@@ -64,20 +75,39 @@ def contrasts(record: Record, asked: Asked, comparisons: Comparisons, scale: Con
         return means.bands(found, keys).to_frame()
     if not record.parts and record.model.family.link.is_identity and not _is_a_log(record):
         raise DataError('scale="ratio" needs a log or a logit link, or a response such as log(y). Use differences.')
-    table = _exponentiated(
-        means.bands(means.of_responses(weights, True) if record.parts else means.of_links(weights), keys)
-    )
-    table.attrs[NULL] = 1.0
-    return table
+    if NULL in keys:
+        raise DataError(f"A table of ratios has a column {NULL!r} of its own. Rename that covariate, and refit.")
+    logs = means.of_responses(weights, True) if record.parts else means.of_links(weights)
+    return _through(Log(), means.bands(logs, keys)).assign(**{NULL: 1.0})
 
 
 def _is_a_log(record: Record) -> bool:
     return record.response.removeprefix("np.").startswith("log(") and "," not in record.response
 
 
-def _exponentiated(logs: Bands) -> pd.DataFrame:
-    mean = np.exp(logs.mean)
-    return replace(logs, mean=mean, sd=mean * logs.sd, lower=np.exp(logs.lower), upper=np.exp(logs.upper)).to_frame()
+def _through(link: Link, bands: Bands) -> pd.DataFrame:
+    """The table of the means that have these `bands` on the `link` scale."""
+    mean, lower, upper = map(link.inverse, (bands.mean, bands.lower, bands.upper))
+    return replace(bands, mean=mean, sd=bands.sd * link.slope(bands.mean), lower=lower, upper=upper).to_frame()
+
+
+def _bands(record: Record, asked: Asked, found: Estimates | RobustEstimates, keys: pd.DataFrame) -> Bands:
+    sd, reach = found.sd_and_reach(asked.prob, asked.band, record.seed)
+    return Bands(keys, asked.at[0], found.mean, sd, found.mean - reach, found.mean + reach)
+
+
+def _named_grid(record: Record, asked: Asked) -> tuple[ReferenceGrid, list[str]]:
+    """The reference grid, and the identifiers of the covariates that make the cells."""
+    require_choice("average", asked.average, Averaging)
+    grid, names = ReferenceGrid(record, asked.given), [*asked.factors, *asked.by]
+    identifiers = grid.identifiers(names) if names else []
+    if taken := [name for name in map(record.formula.restore, identifiers) if name in TABLE_COLUMNS]:
+        raise DataError(f"The table has a column {taken[0]!r} of its own. Rename that covariate, and refit.")
+    return grid, identifiers
+
+
+def _population_means(record: Record, asked: Asked) -> PopulationMeans:
+    return PopulationMeans(*_named_grid(record, asked), asked.average, asked.at[1])
 
 
 class _Means:
@@ -85,18 +115,13 @@ class _Means:
 
     def __init__(self, record: Record, asked: Asked) -> None:
         self.record, self.asked, self.points = record, asked, asked.at[1]
-        grid = ReferenceGrid(record, asked.given)
-        names = [*asked.factors, *asked.by]
-        self.cells: Cells = grid.cells(grid.identifiers(names) if names else [], asked.average)
+        grid, names = _named_grid(record, asked)
+        self.cells: Cells = grid.cells(names, asked.average)
         self.keys, self.records = self.cells.keys, list(record.parts.values()) or [record]
-        if taken := [name for name in self.keys if name in TABLE_COLUMNS]:
-            raise DataError(f"The table has a column {taken[0]!r} of its own. Rename that covariate, and refit.")
-        self.etas = []
-        for own in self.records:
-            population, offset = own.model.population, 0 if own.part == "presence" else grid.offset
-            self.etas.append(
-                self.cells.rows @ population.basis.evaluate(population.coefficients, self.points).T + offset
-            )
+        self.etas = [
+            self.cells.rows @ own.coefficients.at(self.points).T + (0 if own.part == "presence" else grid.offset)
+            for own in self.records
+        ]
 
     def _response(self, etas: Sequence[FloatArray]) -> FloatArray:
         if self.record.hurdle is None or not self.record.parts:
@@ -116,22 +141,24 @@ class _Means:
         )
         return (high - low) / (2 * STEP)
 
-    def of_links(self, weights: FloatArray) -> Estimates:
+    def of_links(self, weights: FloatArray) -> Estimates | RobustEstimates:
         """The cells' linear predictors times the (curves, cells) `weights`."""
-        found = combinations(self.record, (weights @ self.cells.rows)[:, None], self.points)
-        return replace(found, mean=weights @ self.etas[0])
+        return self._linearised(weights @ self.etas[0], [(weights @ self.cells.rows)[:, None]])
 
-    def of_responses(self, weights: FloatArray, logs: bool = False) -> Estimates:
+    def of_responses(self, weights: FloatArray, logs: bool = False) -> Estimates | RobustEstimates:
         """The same for their means, or for the `logs` of those."""
         means = self._response(self.etas)
         slopes = [self.slope(part) / (means if logs else 1) for part in range(len(self.etas))]
         gradients = [np.einsum("kc,cs,ct->kst", weights, slope, self.cells.rows, optimize=True) for slope in slopes]
-        if self.record.hurdle and self.record.parts:
-            found = sum_of_parts(self.record.hurdle, gradients, self.points)
-        else:
-            found = combinations(self.record, gradients[0], self.points)
-        return replace(found, mean=weights @ (np.log(means) if logs else means))
+        return self._linearised(weights @ (np.log(means) if logs else means), gradients)
 
-    def bands(self, found: Estimates, keys: pd.DataFrame) -> Bands:
-        sd, reach = found.sd_and_reach(self.asked.prob, self.asked.band, self.record.seed)
-        return Bands(keys, self.asked.at[0], found.mean, sd, found.mean - reach, found.mean + reach)
+    def _linearised(self, mean: FloatArray, gradients: list[FloatArray]) -> Estimates | RobustEstimates:
+        """Curves with these (curves, 1 or points, terms) `gradients` in the coefficients of each part."""
+        if influences := [own.influence for own in self.records if own.influence]:
+            return RobustEstimates(mean, self.points, tuple(zip(influences, gradients, strict=True)))
+        if self.record.hurdle and self.record.parts:
+            return replace(sum_of_parts(self.record.hurdle, gradients, self.points), mean=mean)
+        return replace(combinations(self.record, gradients[0], self.points), mean=mean)
+
+    def bands(self, found: Estimates | RobustEstimates, keys: pd.DataFrame) -> Bands:
+        return _bands(self.record, self.asked, found, keys)

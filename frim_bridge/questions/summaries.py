@@ -24,7 +24,7 @@ from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.comparisons import Comparisons
 from frim_bridge.questions.groups import GroupSums, combination
 from frim_bridge.questions.statistics import Measure
-from frim_bridge.questions.visit_averages import VisitAverages
+from frim_bridge.questions.visit_averages import VisitAverages, usual_step
 from frim_bridge.runtimes.memory import require_memory
 from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.runtimes.parallel import worker_count
@@ -82,6 +82,7 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
         asked.scale == "observation",
         asked.pools_curves,
         grid,
+        usual_step(curves, grid),
         curves.subject_labels,
         curves.starts,
         cell,

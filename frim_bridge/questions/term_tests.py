@@ -1,28 +1,35 @@
 """One test for each term of the formula, over the whole domain or a window."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.posterior.record import Record
 from frim_bridge.questions.curve_test import curve_test, f_along
-from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations, joint_spread
+from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations, with_joint_spread
 from frim_bridge.questions.hypotheses import hypotheses
+from frim_bridge.questions.robust_term import RobustTerm
 from frim_bridge.questions.window import Window
 
 
 def tests(record: Record, window: Window) -> pd.DataFrame:
     s, weights = _points(record, window)
-    rows = [(term, *curve_test(own, weights)) for term, own in _whitened(record, s, weights).items()]
+    if record.influence is None:
+        rows = [(term, *curve_test(own, weights)) for term, own in _whitened(record, s, weights).items()]
+    else:
+        rows = [
+            (term, *RobustTerm.of(record.influence, own, s).test(weights)) for term, own in hypotheses(record).items()
+        ]
     return pd.DataFrame(rows, columns=["term", "statistic", "p_value"]).astype({"statistic": float, "p_value": float})
 
 
 def pointwise_f(record: Record, window: Window) -> pd.DataFrame:
     s, weights = _points(record, window)
-    found = _whitened(record, s, weights)
-    f = [f_along(own) for own in found.values()]
+    if record.influence is None:
+        found = {term: f_along(own) for term, own in _whitened(record, s, weights).items()}
+    else:
+        found = {term: RobustTerm.of(record.influence, own, s).f for term, own in hypotheses(record).items()}
+    f = list(found.values())
     return pd.DataFrame({"term": np.repeat(list(found), len(s)), "s": np.tile(s, len(found)), "f": np.ravel(f)})
 
 
@@ -37,7 +44,7 @@ def _points(record: Record, window: Window) -> tuple[FloatArray, FloatArray]:
 def _whitened(record: Record, s: FloatArray, weights: FloatArray) -> dict[str, Estimates]:
     """Each term's curves, combined so that on average along the domain their errors are uncorrelated."""
     # For an older stored fit this may fit the bins again, which once serves all the terms.
-    record, found = replace(record, coefficient_spread=joint_spread(record)), {}
+    record, found = with_joint_spread(record), {}
     for term, rows in hypotheses(record).items():
         own = combinations(record, rows[:, None], s)
         covariance = sum(np.einsum("asr,s,bsr->ab", root, weights, root, optimize=True) for root in own.errors)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.data.curves import Curves
 from frim_bridge.posterior.draws import Drawn
 from frim_bridge.questions.statistics import Measure, MeasureAt
 
@@ -14,10 +15,17 @@ from frim_bridge.questions.statistics import Measure, MeasureAt
 GAP_STEPS = 1.5
 
 
+def usual_step(curves: Curves, grid: FloatArray) -> float:
+    """The median distance between a visit's neighbouring locations, and at least that between those of the `grid`."""
+    steps = np.diff(curves.locations)
+    return max(float(np.nanmedian(steps)) if np.isfinite(steps).any() else 0, float(np.median(np.diff(grid))))
+
+
 @dataclass(frozen=True, eq=False)
 class VisitAverages:
     """The draws are at the points `grid`. With `observed` they are used only in the gaps of the data.
 
+    step: the usual distance between two readings, in the whole fit. One visit's own would hide its gaps if it has few.
     The last four fields are about all the fit's subjects or visits. A visit's `cell` is its row in the table.
     """
 
@@ -25,6 +33,7 @@ class VisitAverages:
     observed: bool
     pools_curves: bool
     grid: FloatArray
+    step: float
     subject_labels: pd.Index
     starts: IntArray
     cell: IntArray
@@ -58,11 +67,10 @@ class VisitAverages:
         if own.ndim == 1:
             return on_grid, np.where(seen[:, None], y[:, None], draws)
         s, y = own[0][seen], y[seen]
-        step = max(float(np.median(np.diff(s))) if len(s) > 1 else 0, float(np.median(np.diff(self.grid))))
         edges = np.r_[-np.inf, s, np.inf]
         after = np.searchsorted(edges, self.grid)
-        in_gap = np.minimum(edges[after] - self.grid, self.grid - edges[after - 1]) > step / 2
-        in_gap &= edges[after] - edges[after - 1] > GAP_STEPS * step
+        in_gap = np.minimum(edges[after] - self.grid, self.grid - edges[after - 1]) > self.step / 2
+        in_gap &= edges[after] - edges[after - 1] > GAP_STEPS * self.step
         order = np.argsort(np.r_[s, self.grid[in_gap]])
         values = np.vstack([np.broadcast_to(y[:, None], (len(y), draws.shape[1])), draws[in_gap]])
         return self.measure.at(np.r_[s, self.grid[in_gap]][order]), values[order]

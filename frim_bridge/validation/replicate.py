@@ -12,10 +12,11 @@ from frim_bridge.choices import Band, Level, Method
 from frim_bridge.datasets.simulation import Simulation
 from frim_bridge.model.terms import SUBJECT, TOTAL, VISIT
 from frim_bridge.pipeline import fit_bins, run_stages
-from frim_bridge.plan import make_plan
+from frim_bridge.plan import default_variance, make_plan
 from frim_bridge.posterior.bands import block_bands, moments_suffice
 from frim_bridge.posterior.batches import blocks
 from frim_bridge.posterior.coefficients import coefficient_bands
+from frim_bridge.posterior.leftover import reported_coefficients
 from frim_bridge.posterior.record import Record
 from frim_bridge.posterior.request import Request
 from frim_bridge.runtimes.parallel import reporting_to
@@ -68,7 +69,8 @@ def run_replicate(task: Task) -> dict[str, dict[str, list[float]]]:
     for name in task.fits:
         method, which = FITS[name]
         components = simulation.components if which == "true" else plan.components
-        record = run_stages(replace(plan, method=method, components=components), local)
+        own = replace(plan, method=method, variance=default_variance(method), components=components)
+        record = run_stages(own, local)
         results[name] = score_fit(record, simulation, task.scored)
     return results
 
@@ -81,7 +83,9 @@ def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, 
         for level in (TOTAL, SUBJECT, VISIT):
             for band in get_args(Band):
                 request = Request(level.name, "link", PROB, band, None if level.per_visit else record.points(None))
-                found = block_bands(block, request, moments_suffice(record, request))
+                found = block_bands(
+                    block, request, moments_suffice(record, request), reported_coefficients(record, request)
+                )
                 pieces[f"{level.name}/{band}"].append([found.mean, found.lower, found.upper])
     scores = {}
     for name, parts in pieces.items():

@@ -46,6 +46,14 @@ def test_fit_writes_its_four_files_and_keeps_earlier_ones(folder):
     assert again.exit_code == 1 and "--overwrite" in again.stderr
 
 
+def test_fit_takes_the_variance_and_has_a_folder_by_default(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = frim("fit", folder / "data.csv", *MODEL, "--engine", "native", "--method", "paper", "--variance", "robust")
+    assert "CR2 over 15 subjects" in result.stdout and (tmp_path / "out/fit.nc").exists()
+    means = pd.read_csv(io.StringIO(frim("means", "out", "--scale", "population").stdout))
+    pd.testing.assert_frame_equal(means, fb.load("out/fit.nc").marginal_means(scale="population"))
+
+
 def test_predict_and_anomalies(folder):
     forecast = pd.read_csv(
         io.StringIO(frim("predict", folder / "out", folder / "new.csv", "--save", folder / "more.nc").stdout),

@@ -101,6 +101,24 @@ def test_a_stored_hurdle_model_opens_whole():
     assert fit.update(day).curves.n_visits == fit.curves.n_visits + 1
 
 
+def findings(fit):
+    tables = [fit.fixed_effects(band="simultaneous"), fit.contrasts("x", scale="ratio", band="familywise")]
+    return pd.concat([*tables, fit.tests().rename(columns={"statistic": "mean", "p_value": "sd"})])[BAND_COLUMNS]
+
+
+def test_a_stored_file_with_the_robust_variance_gives_its_answers():
+    fit, expected = fb.load(STORED / "version-3-hurdle.nc"), pd.read_csv(STORED / "version-3-hurdle.csv")
+    np.testing.assert_allclose(findings(fit), expected, rtol=1e-6)
+    assert "CR2 over 8 subjects" in fit.summary()
+
+
+def test_a_stored_file_of_an_earlier_version_keeps_the_models_variance():
+    """These p-values are those that release f0a0d6e gave."""
+    fit = fb.load(STORED / "version-2-gaussian.nc")
+    np.testing.assert_allclose(fit.tests()["p_value"], [0.79241397, 0.87189521], rtol=1e-6)
+    assert "trust the fitted covariances" in fit.summary() and fit.draws(2, level="fixed").shape[:2] == (2, 3)
+
+
 def test_files_that_cannot_be_opened(tmp_path):
     path = example()[1].save(tmp_path / "fit.nc")
     content = path.read_bytes()

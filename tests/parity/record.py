@@ -1,4 +1,6 @@
-"""Record the answers of the real refund, mgcv, lme4, emmeans and CmdStan: `python -m tests.parity.record`.
+"""Record the answers of the real refund, mgcv, lme4, emmeans, clubSandwich and CmdStan.
+
+    python -m tests.parity.record
 
 The engines are asked for by name, so this fails where one is missing. Inputs are stored with the answers, since
 NumPy may change its random streams. The posteriors are those of stan/plain.stan, nested.stan, remainder.stan and
@@ -14,7 +16,7 @@ from frim_bridge.pipeline import score_problem
 from frim_bridge.runtimes.engines import versions
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.validation.answers import answer, save_answers, summarize_posterior
-from tests.parity import cases, emmeans_case, family_case, mixed_case, remainder_case
+from tests.parity import cases, emmeans_case, family_case, mixed_case, remainder_case, sandwich_case
 from tests.support import FAMILIES
 
 
@@ -43,6 +45,7 @@ def record_families():
 
 def main():
     emmeans_case.record()
+    sandwich_case.record()
     record_families()
     record_remainder()
     record_mixed()

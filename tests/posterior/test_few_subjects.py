@@ -18,11 +18,12 @@ def width_ratios(curves, fit):
     return (band["upper"] - band["mean"]) / (stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
 
 
-def test_the_band_is_narrow_where_the_subjects_agree():
+@pytest.mark.parametrize("variance", ["robust", "model"])
+def test_the_band_is_narrow_where_the_subjects_agree(variance):
     rng, s = np.random.default_rng(0), np.linspace(0, 1, 50)
     peaks = rng.normal(3, 2, (7, 1)) * np.exp(-(((s - 0.6) / 0.08) ** 2)) + rng.normal(0, 0.05, (7, 1))
     curves = as_curves(peaks.repeat(30, axis=0) + rng.normal(0, 0.5, (210, 50)), np.arange(7).repeat(30))
-    ratios = width_ratios(curves, quick(curves, method="calibrated", components=0.99))
+    ratios = width_ratios(curves, quick(curves, method="calibrated", variance=variance, components=0.99))
     assert 0.7 < ratios.median() < 1.4
     assert 0.7 < ratios[s < 0.3].median() < 1.4 and 0.85 < ratios[30] < 1.2
 
@@ -37,10 +38,12 @@ def test_real_curves(shared_data, name):
 
 def test_a_slope_keeps_the_subjects_differences_from_passing_for_an_effect():
     data = simulate(Design("slope", 8, trials=16, points=40, effect=0), 4).data
-    with pytest.warns(fb.FrimWarning, match=r"effect of x differs between subjects.*\(x \| id\)"):
-        without = mixed_fit("y ~ x", data)
-    sloped = mixed_fit("y ~ x + (x | id)", data)
+    with pytest.warns(fb.FrimWarning, match=r"effect of x differs between subjects.*too narrow.*\(x \| id\)"):
+        without = mixed_fit("y ~ x", data, variance="model")
+    sloped = mixed_fit("y ~ x + (x | id)", data, variance="model")
     assert reach(sloped, "x") < 1 < reach(without, "x")
+    with pytest.warns(fb.FrimWarning, match=r"effect of x differs between subjects.*allow for that"):
+        assert reach(mixed_fit("y ~ x", data), "x") < 1
     assert not any("differs between" in note for note in sloped.notes)
 
 
@@ -50,6 +53,7 @@ def test_what_a_mouses_sessions_share_is_the_mouses(shared_data):
         curves,
         "photometry ~ session + (1 | id/session)",
         method="calibrated",
+        variance="model",
         components=0.99,
         bins=fb.Bins(centers=25),
     )

@@ -85,11 +85,20 @@ def surface() -> dict[str, Facts]:
     return dict([*_python(), *_plots(), *_commands()])
 
 
+def _still_serves(released: Facts, now: Facts) -> bool:
+    """An argument that every program had to give may get a default."""
+    if released.get("required") and "default" in now:
+        now = {key: value for key, value in now.items() if key != "default"} | {"required": True}
+    return now == released
+
+
 def breaches(released: dict[str, Facts], now: dict[str, Facts]) -> list[str]:
     """How `now` would break a program that was written against `released`."""
     found = [f"{name} is gone" for name in released if name not in now]
     found += [
-        f"{name} was {facts}, and is {now[name]}" for name, facts in released.items() if now.get(name, facts) != facts
+        f"{name} was {facts}, and is {now[name]}"
+        for name, facts in released.items()
+        if not _still_serves(facts, now.get(name, facts))
     ]
     added = [name for name, facts in now.items() if name not in released and facts.get("required")]
     return found + [f"{name} is new and has no default" for name in added if name.partition("(")[0] in released]

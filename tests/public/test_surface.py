@@ -36,6 +36,8 @@ def test_only_optional_additions_pass():
     assert breaches(released, released | {"f(x)": {"position": 0, "default": "2"}})
     assert breaches(released, released | {"f(x)": {"position": 1, "default": "1"}})
     assert breaches(released, released | {"f(y)": {"required": True}})
+    required = released | {"f(x)": {"position": 0, "required": True}}
+    assert not breaches(required, released) and breaches(released, required)
 
 
 def test_the_literals_are_the_choices_on_offer():

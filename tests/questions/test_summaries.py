@@ -119,3 +119,15 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
 def test_wrong_questions(options, message):
     with pytest.raises(fb.DataError, match=message):
         fitted()[1].summaries(**options)
+
+
+def test_a_visit_with_a_few_of_its_own_timestamps_is_not_taken_for_complete():
+    rng, data = np.random.default_rng(1), fb.simulate(40, 3, 48, case=2, noise_sd=0.5, seed=4).data
+    data["time"] += rng.uniform(-0.003, 0.003, len(data))
+    truth = data.query("visit == 1").groupby("id")["y"].mean().to_numpy()
+    few = data[(data["visit"] > 1) | (data.groupby(["id", "visit"]).cumcount() % 14 == 2)]
+    fit = quick(few, method="calibrated", components=(4, 4))
+    means = fit.summaries("mean", scale="observation").query("visit == 1")
+    assert (means["lower"].lt(truth) & means["upper"].gt(truth)).mean() >= 0.85
+    times = fit.summaries("time_above", threshold=0, scale="observation")
+    assert (times["sd"] > 0).equals(times["visit"] == 1)

@@ -179,6 +179,16 @@ class Family(Outcome, ABC):
         scores, curvatures = zip(*(self.newton_terms(y, node) for node in _nodes(eta, variance)), strict=True)
         return _average(*scores), _average(*curvatures)
 
+    # The function of an observation whose mean the robust regression fits.
+
+    def steadied(self, y: FloatArray) -> FloatArray:
+        """An increasing function of `y` that a few large values do not dominate."""
+        return y
+
+    def steadied_mean(self, eta: FloatArray) -> FloatArray:
+        """The mean of `steadied`."""
+        return self.response(eta)
+
     # What keeps Newton's method safe.
 
     @abstractmethod

@@ -158,6 +158,9 @@ class Binomial(CanonicalFamily):
             'beta-binomial family. With residuals="auto" the remainder takes that up. ' + self.overdispersion_remedy
         ]
 
+    def steadied(self, y: FloatArray) -> FloatArray:
+        return y / self.largest
+
     def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
         return np.asarray(np.log(total + 0.5) - np.log(self._times_trials(count) - total + 0.5))
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaln, gammaln
+from scipy.special import betaln, digamma, gammaln
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
 from frim_bridge.model.families.base import Points, ShapedFamily
@@ -75,6 +75,12 @@ class Gamma(ShapedFamily):
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {"negative values": y < 0, "zeros": y == 0}
+
+    def steadied(self, y: FloatArray) -> FloatArray:
+        return np.asarray(np.log(y))
+
+    def steadied_mean(self, eta: FloatArray) -> FloatArray:
+        return np.asarray(eta + digamma(self.shape) - np.log(self.shape))
 
     def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
         return np.asarray(np.log(np.where(total > 0, total / count, 1)))

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from frim_bridge.arrays import FloatArray
 from frim_bridge.runtimes import double
 
@@ -10,7 +12,7 @@ LARGEST_LOG_MEAN = 40.0
 
 
 class Link(ABC):
-    """The inverse link. `name` is that of R's `make.link`."""
+    """`name` is that of R's `make.link`."""
 
     name: str
     #: Whether the linear predictor is the mean itself, and so has the outcome's unit.
@@ -19,8 +21,16 @@ class Link(ABC):
     is_explosive = False
 
     @abstractmethod
+    def of(self, mean: FloatArray) -> FloatArray:
+        """The linear predictor."""
+
+    @abstractmethod
     def inverse(self, eta: FloatArray) -> FloatArray:
         """The mean."""
+
+    @abstractmethod
+    def slope(self, eta: FloatArray) -> FloatArray:
+        """That of `inverse`."""
 
 
 class Identity(Link):
@@ -29,8 +39,14 @@ class Identity(Link):
     name = "identity"
     is_identity = True
 
+    def of(self, mean: FloatArray) -> FloatArray:
+        return mean
+
     def inverse(self, eta: FloatArray) -> FloatArray:
         return eta
+
+    def slope(self, eta: FloatArray) -> FloatArray:
+        return np.ones_like(eta)
 
 
 class Logit(Link):
@@ -38,8 +54,14 @@ class Logit(Link):
 
     name = "logit"
 
+    def of(self, mean: FloatArray) -> FloatArray:
+        return np.asarray(np.log(mean) - np.log1p(-mean))
+
     def inverse(self, eta: FloatArray) -> FloatArray:
         return double.logistic(eta)
+
+    def slope(self, eta: FloatArray) -> FloatArray:
+        return double.logistic(eta) * double.logistic(-eta)
 
 
 class Log(Link):
@@ -48,8 +70,14 @@ class Log(Link):
     name = "log"
     is_explosive = True
 
+    def of(self, mean: FloatArray) -> FloatArray:
+        return np.asarray(np.log(mean))
+
     def inverse(self, eta: FloatArray) -> FloatArray:
         return double.exp(eta, LARGEST_LOG_MEAN)
+
+    def slope(self, eta: FloatArray) -> FloatArray:
+        return self.inverse(eta)
 
 
 def softplus(x: FloatArray) -> FloatArray:

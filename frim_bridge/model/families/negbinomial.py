@@ -35,6 +35,9 @@ class NegativeBinomial(Counts, ShapedFamily):
         mean = self.link.inverse(eta)
         return mean, mean * (1 + mean / self.shape)
 
+    def chance_of_any(self, eta: FloatArray, kept: FloatArray) -> FloatArray:
+        return np.asarray(-np.expm1(-self.shape * np.log1p(kept * self.link.inverse(eta) / self.shape)))
+
     def skew(self, eta: FloatArray) -> FloatArray:
         return 1 + 2 * self.link.inverse(eta) / self.shape
 

@@ -1,12 +1,13 @@
 """Counts whose variance equals their mean, and what all families of counts share."""
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
 from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Family, Points
-from frim_bridge.model.families.links import Log
+from frim_bridge.model.families.links import LARGEST_LOG_MEAN, Log
 from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.runtimes import double
 from frim_bridge.runtimes.single import expm1, f32
@@ -26,6 +27,20 @@ class Counts(Family):
 
     def invalid(self, y: FloatArray) -> dict[str, BoolArray]:
         return {"negative values": y < 0, "fractional values": y > np.floor(y)}
+
+    def steadied(self, y: FloatArray) -> FloatArray:
+        """The log of y + 1/2, moved so that it is 0 at 0."""
+        return np.asarray(np.log1p(2 * y))
+
+    def steadied_mean(self, eta: FloatArray) -> FloatArray:
+        """log(1 + 2y) is the integral of exp(-t / 2) (1 - exp(-t y)) over log(t), which is Frullani's."""
+        step = 0.25
+        t = np.exp(np.arange(-LARGEST_LOG_MEAN - 20, 5, step))
+        return np.asarray(step * self.chance_of_any(eta[..., None], -np.expm1(-t)) @ np.exp(-t / 2))
+
+    @abstractmethod
+    def chance_of_any(self, eta: FloatArray, kept: FloatArray) -> FloatArray:
+        """That some event is left, if each is `kept` with this chance: the mean of 1 - (1 - kept)^y."""
 
     def empirical(self, total: FloatArray, count: FloatArray) -> FloatArray:
         return np.asarray(np.log(total + 0.5) - np.log(count))
@@ -77,6 +92,9 @@ class Poisson(Counts, CanonicalFamily):
         factor = double.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)), np.inf)
         mean = self.mean(eta) * ((factor + 1 / factor + 4) / 6)
         return mean, mean
+
+    def chance_of_any(self, eta: FloatArray, kept: FloatArray) -> FloatArray:
+        return np.asarray(-np.expm1(-kept * self.mean(eta)))
 
     def skew(self, eta: FloatArray) -> float:
         return 1.0

@@ -76,6 +76,10 @@ class PositiveCounts(NegativeBinomial):
         mean = whole / self._positive(eta)
         return mean, mean * (1 + whole + whole / self.shape - mean)
 
+    def chance_of_any(self, eta: FloatArray, kept: FloatArray) -> FloatArray:
+        eta = np.maximum(eta, LOWEST_ETA, dtype=float)
+        return super().chance_of_any(eta, kept) / self._positive(eta)
+
     def skew(self, eta: FloatArray) -> FloatArray:
         # The derivative of log(variance) in the natural parameter, in which the mean's is the variance.
         (mean, variance), whole = self.moments(eta), self.link.inverse(np.maximum(eta, LOWEST_ETA, dtype=float))

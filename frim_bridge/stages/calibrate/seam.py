@@ -26,8 +26,8 @@ def seam_notes(basis: Basis, coefficients: FloatArray, terms: tuple[str, ...]) -
     """From the (draws, splines, terms) `coefficients` before they are joined."""
     jumps = basis.jumps()[0] @ coefficients
     return [
-        f"The two ends of {term} differ by {abs(jump):.3g} in the data, and the period joins them. Its band near the "
-        "ends is then that of their average. Leave out the period if the curves do not come round."
+        f"The two ends of {term} differ by {abs(jump):.3g} in the data, and the period joins them in the model. Its "
+        "curves near the ends follow their average. Leave out the period if the curves do not come round."
         for term, jump, sd in zip(terms, jumps.mean(axis=0), jumps.std(axis=0), strict=True)
         if abs(jump) > PLAIN_JUMP * sd
     ]

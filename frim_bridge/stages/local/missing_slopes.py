@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.choices import Variance
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.design import Design
 from frim_bridge.model.model_matrix import observed_values
@@ -19,7 +20,7 @@ from frim_bridge.stages.local.result import LocalFits
 PARTS, LEAST_RATIO, LEVEL = 10, 2.0, 1e-4
 
 
-def slope_notes(local: LocalFits, curves: Curves, design: Design) -> list[str]:
+def slope_notes(local: LocalFits, curves: Curves, design: Design, variance: Variance) -> list[str]:
     rows, matrix, multipliers = observed_values(design, curves)
     effects = np.concatenate([np.r_[term.multipliers] for term in design.random_terms if term.level == SUBJECT])
     information = _within_subjects(matrix, multipliers[:, effects], np.searchsorted(rows, curves.starts))
@@ -32,9 +33,14 @@ def slope_notes(local: LocalFits, curves: Curves, design: Design) -> list[str]:
         ratios = squares[usable, number] / local.model_variances[usable, number] * (degrees + 1) / max(degrees, 1)
         ratio = max(part.mean() for part in np.array_split(ratios, min(PARTS, len(ratios))))
         if ratio > LEAST_RATIO and chi2.sf(ratio * max(degrees, 1), max(degrees, 1)) < LEVEL:
+            harm = (
+                "Its band and its test allow for that, but the curves of subjects and of visits do not."
+                if variance == "robust"
+                else f"Its band is too narrow, by a factor of up to {np.sqrt(ratio):.1f}, and may show an effect that "
+                "is not there."
+            )
             notes.append(
-                f"The effect of {term} differs between subjects, and the formula has no slope for it. Its band is "
-                f"too narrow, by a factor of up to {np.sqrt(ratio):.1f}, and may show an effect that is not there. "
+                f"The effect of {term} differs between subjects, and the formula has no slope for it. {harm} "
                 f"Add its covariate to the subject's random term, as in ({_variable(term)} | {curves.names.subject})."
             )
     return notes

@@ -1,0 +1,146 @@
+"""Solve the estimating equations in splines, and let the knots follow the data.
+
+There is no penalty on roughness, whose bias no subject's residuals would show. The splines start with few knots. Each
+finer level is fitted too, and where it differs from the level before by more than chance, the knots of that level and
+of the next are added (Lepski's method). All terms share the knots, so the result does not depend on their coding, and
+a sharp feature of the mean curve makes room for one in each effect.
+
+A weak normal prior about a pilot estimate keeps the answer finite where a group has no data, or no event.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri
+
+from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.population.cr2 import Leverages
+from frim_bridge.population.equations import Equations, Functions, Sums
+from frim_bridge.population.knots import ZONES, Splines
+from frim_bridge.runtimes.memory import require_memory
+
+#: The chance that noise alone adds a knot anywhere. With under 30 subjects it does so more often, which costs a little
+#: precision. A stricter test would miss the features of small studies.
+FALSE_FEATURE = 0.01
+#: Fisher scoring stops when the mean square of its step is this share of the working variance, or after so many steps.
+SETTLED, MOST_STEPS = 1e-4, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Each spline's coefficient has the prior of one visit whose linear predictor is the `pilot`'s, with `prior_sd`."""
+
+    equations: Equations
+    pilot: Functions
+    prior_sd: float
+
+    def solve(self) -> "Solution":
+        nodes, terms = self.equations.nodes, len(self.equations.to_terms)
+        subjects, size = self.equations.curves.n_subjects, len(nodes) * terms
+        require_memory(
+            48.0 * (size**2 + subjects * (size + ZONES * terms**2)),
+            f"Finding the influence of {subjects:,} subjects on {terms} coefficients",
+            'Use fewer terms, or variance="model".',
+        )
+        coarse = self._converged(nodes.splines(nodes.levels == 0), self.equations.sums(self.pilot))
+        knots = self._knots(coarse)
+        return coarse if (nodes.levels[knots] == 0).all() else self._converged(nodes.splines(knots), coarse.sums)
+
+    def _converged(self, splines: Splines, sums: Sums) -> "Solution":
+        """Fisher scoring, in steps no longer than the prior's SD."""
+        system = System(self, splines, sums)
+        current, step = system.nearest(sums.values), system.fitted() - system.nearest(sums.values)
+        for _ in range(MOST_STEPS):
+            current = current + step * np.minimum(self.prior_sd / np.linalg.norm(step, axis=1, keepdims=True), 1)
+            functions = Functions(splines.basis, splines.span @ current @ self.equations.to_terms.T)
+            system = System(self, splines, self.equations.sums(functions))
+            step = system.fitted() - current
+            if settled := system.mean_square(step) < SETTLED:
+                break
+        return Solution(functions, system, settled)
+
+    def _knots(self, coarse: "Solution") -> BoolArray:
+        """Mark those of the candidates that the data need."""
+        nodes, levels = self.equations.nodes, self.equations.nodes.levels
+        if not levels.any():
+            return np.ones(len(levels), dtype=bool)
+        systems = [System(self, nodes.splines(levels <= level), coarse.sums) for level in range(levels.max() + 1)]
+        values = [system.splines.rows @ system.fitted() for system in systems]
+        # About the finest fit, the residuals hold no feature that the subjects share.
+        sums = self.equations.sums(coarse.functions, moved_to=values[-1])
+        scores = Leverages.of(sums.subject_information).enlarged(sums.scores, nodes.zones)
+        limit = chdtri(scores.shape[2], FALSE_FEATURE / np.count_nonzero(levels))
+        near = nodes.near(nodes.candidates)
+        knots, before = levels == 0, systems[0].at_nodes(scores)
+        for level, system in enumerate(systems[1:], start=1):
+            influence = system.at_nodes(scores)
+            errors = (influence - before).swapaxes(0, 1)
+            sharp = wald_along(values[level] - values[level - 1], errors.mT @ errors) > limit
+            knots, before = knots | ((levels <= level + 1) & near[:, sharp].any(axis=1)), influence
+        return np.asarray(knots)
+
+
+class System:
+    """The linear equations of one step, for (free splines, standard terms) coefficients."""
+
+    def __init__(self, regression: Regression, splines: Splines, sums: Sums) -> None:
+        self.splines, self.sums, self.prior_sd = splines, sums, regression.prior_sd
+        equations, rows = regression.equations, splines.rows
+        self.pilot = self.nearest(equations.in_standard_terms(regression.pilot.at(equations.nodes.locations)))
+        size = self.pilot.size
+        products = np.tensordot(rows[:, :, None] * rows[:, None, :], sums.information, (0, 0))
+        self.information = products.transpose(0, 2, 1, 3).reshape(size, size) + np.eye(size) / self.prior_sd**2
+        self._factor = cho_factor(self.information, check_finite=False)
+
+    def nearest(self, values: FloatArray) -> FloatArray:
+        """The coefficients of the splines that are nearest to (nodes, terms) `values`."""
+        return np.asarray(np.linalg.lstsq(self.splines.rows, values)[0])
+
+    def solved(self, right: FloatArray) -> FloatArray:
+        """The inverse of the information times each of the (n, splines, terms) `right`."""
+        flat = cho_solve(self._factor, right.reshape(len(right), -1).T, check_finite=False)
+        return np.asarray(flat.T.reshape(right.shape))
+
+    def moved_by(self, scores: FloatArray) -> FloatArray:
+        """(n, splines, terms): how far each of the (n, nodes, terms) `scores` moves the coefficients."""
+        return self.solved(self.splines.rows.T @ scores)
+
+    def at_nodes(self, scores: FloatArray) -> FloatArray:
+        """The same for the functions' values."""
+        return self.splines.rows @ self.moved_by(scores)
+
+    def fitted(self) -> FloatArray:
+        sums = self.sums
+        response = sums.scores.sum(axis=0) + np.einsum("ntu,nu->nt", sums.information, sums.values)
+        return np.asarray(self.solved((self.splines.rows.T @ response + self.pilot / self.prior_sd**2)[None])[0])
+
+    def mean_square(self, step: FloatArray) -> float:
+        """That of a change of the coefficients, in their working SDs."""
+        return float(step.ravel() @ self.information @ step.ravel() / step.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The estimated `functions`, and the `system` about them. `settled` is False if the steps ran out."""
+
+    functions: Functions
+    system: System
+    settled: bool
+
+    @property
+    def sums(self) -> Sums:
+        return self.system.sums
+
+
+def wald_along(differences: FloatArray, covariances: FloatArray) -> FloatArray:
+    """About a chi-square for each of (points, terms) `differences`, with (points, terms, terms) `covariances`.
+
+    Few subjects estimate a covariance badly. So its shape is taken from all points, and its size is at least the mean
+    of those within a zone's width.
+    """
+    shape = np.linalg.pinv(covariances.sum(axis=0), hermitian=True)
+    sizes = np.einsum("stu,tu->s", covariances, shape) / len(shape)
+    sizes = np.maximum(sizes, uniform_filter1d(sizes, 2 * -(-len(sizes) // ZONES) + 1))
+    return np.asarray(np.sum(differences @ shape * differences, axis=1) / np.maximum(sizes, 1e-300))

@@ -1,0 +1,116 @@
+"""From observations to residuals on the scale of the linear predictor, as in iteratively reweighted least squares.
+
+The regression needs only the mean of some function h of an observation, over all subjects and visits with the same
+covariates: m(eta) = E h(y). Its working residual is (h(y) - m(eta)) / m'(eta).
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from frim_bridge.arrays import FloatArray, Rows
+from frim_bridge.model.families import Family
+from frim_bridge.model.families.links import Link
+from frim_bridge.model.population import Model
+from frim_bridge.model.residuals import PARTS
+
+#: The table of m has this step in eta, and reaches so far beyond the model's own predictors. It has so many SDs.
+STEP, REACH, TABLE_SDS = 0.05, 10.0, 24
+#: A normal density is taken as 0 beyond so many SDs.
+TAIL = 8.0
+#: Below this a slope is lost in rounding.
+FLATTEST = 1e-9
+
+
+class WorkingScale(Protocol):
+    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Those of some visits about their fixed part `eta`, NaN where missing; and the variance of their noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Additive:
+    """For the identity link, under which h(y) = y and m(eta) = eta."""
+
+    values: FloatArray
+    noise_variance: float
+
+    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.values[rows] - eta, np.array(self.noise_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """The link of the outcome's own mean: h(y) = y and m is the inverse `link`, as in generalised estimating equations.
+
+    values: divided by their `trials`, if they have any. The variance is taken as `dispersion` times m'.
+    """
+
+    values: FloatArray
+    trials: FloatArray | None
+    link: Link
+    dispersion: float
+
+    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        slope = self.link.slope(eta)
+        trials = 1 if self.trials is None else self.trials[rows]
+        return (self.values[rows] - self.link.inverse(eta)) / slope, self.dispersion / (slope * trials)
+
+
+class Conditional:
+    """The link of the mixed model, whose coefficients are those of a subject with random effects of 0.
+
+    h is the family's `steadied` outcome, and m averages its mean over a normal random part with the `model`'s variance
+    (a marginalised model: Heagerty and Zeger 2000). That variance sets the coefficients' scale. Groups whose outcomes
+    are alike get the same coefficients whatever it is.
+    """
+
+    def __init__(self, model: Model, blocks: list[slice]) -> None:
+        self.model = model
+        ranges = np.array([[*_range(model.fixed_part(rows)), *_range(self._random_sd(rows))] for rows in blocks])
+        self.lowest = float(ranges[:, 0].min()) - REACH
+        self.sds = np.linspace(ranges[:, 2].min(), ranges[:, 3].max() + STEP, TABLE_SDS)
+        etas = np.arange(self.lowest, ranges[:, 1].max() + REACH, STEP)
+        self.table = _averages(model.family, etas, self.sds)
+
+    def _random_sd(self, rows: Rows) -> FloatArray:
+        model = self.model
+        variance = model.functions(rows) ** 2 @ model.population.variances
+        if model.remainder is not None:
+            points = np.nan_to_num(model.curves.locations_of(rows), nan=model.curves.span[0])
+            variance = variance + model.remainder.process.variances_at(points)[..., PARTS].sum(axis=-1)
+        return np.asarray(np.sqrt(variance))
+
+    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        family, trials = self.model.family_at(rows), self.model.design.known.trials
+        across = (self._random_sd(rows) - self.sds[0]) / (self.sds[1] - self.sds[0])
+        mean, slope, noise = _bilinear(self.table, across, (eta - self.lowest) / STEP)
+        residuals = (family.steadied(self.model.curves.values[rows]) - mean) / slope
+        return residuals, noise / slope**2 / (1 if trials is None else trials[rows])
+
+
+def _range(values: FloatArray) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
+def _averages(family: Family, etas: FloatArray, sds: FloatArray) -> FloatArray:
+    """(3, sds, etas): m, its slope, and the variance that the noise of one trial gives h, by the delta method."""
+    margin = int(TAIL * sds[-1] / STEP) + 2
+    wide = etas[0] + STEP * np.arange(-margin, len(etas) + margin)
+    mean = family.steadied_mean(wide)
+    slope = np.maximum(np.gradient(mean, STEP), FLATTEST)
+    information = np.maximum(family.score_and_weight(np.zeros_like(wide), wide)[1], FLATTEST)
+    given = np.array([mean, slope, slope**2 / information])
+    averaged = [gaussian_filter1d(given, max(sd / STEP, 1e-3), truncate=TAIL) for sd in sds]
+    return np.stack(averaged, axis=1)[:, :, margin:-margin]
+
+
+def _bilinear(table: FloatArray, row: FloatArray, column: FloatArray) -> FloatArray:
+    """The (n, rows, columns) `table` between its entries. Beyond its edges it keeps their values."""
+    height, width = table.shape[1:]
+    row, column = np.clip(row, 0, height - 1 - 1e-9), np.clip(column, 0, width - 1 - 1e-9)
+    corner, flat = row.astype(int) * width + column.astype(int), table.reshape(len(table), -1)
+    down, right = row % 1, column % 1
+    top, bottom = (flat[:, at] * (1 - right) + flat[:, at + 1] * right for at in (corner, corner + width))
+    return np.asarray(top + down * (bottom - top))

@@ -1,0 +1,139 @@
+"""The outcome's mean over subjects and visits, at chosen values of some covariates.
+
+It has a regression of its own, of the outcome's mean (generalised estimating equations), since a mixed model's tails
+decide its mean and are seldom right. Every visit is given the chosen values, keeps its other covariates, and is
+predicted. The mean of those predictions is a predictive margin (Graubard and Korn 1999). Its error has the
+coefficients', and the chance of having drawn subjects with these covariates.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.choices import Averaging
+from frim_bridge.data.courses import carried
+from frim_bridge.errors import DataError, FrimWarning
+from frim_bridge.model.covariates import Covariates
+from frim_bridge.model.families.links import Link, Log
+from frim_bridge.model.model_matrix import fixed_rows
+from frim_bridge.population.estimates import RobustEstimates
+from frim_bridge.population.influence import Influence
+from frim_bridge.posterior.record import Record
+from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
+from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.stages.coefficient_notes import fit_notes
+from frim_bridge.stages.coefficients import mean_coefficients, model_errors
+
+#: So many predictions are held at a time.
+PREDICTIONS = 2_000_000
+_regressions: WeakKeyDictionary[Record, Influence] = WeakKeyDictionary()
+
+
+class PopulationMeans:
+    """keys: a row for each combination of the covariates `names`, which are identifiers in the `grid`."""
+
+    def __init__(self, grid: ReferenceGrid, names: Sequence[str], average: Averaging, points: FloatArray) -> None:
+        record, self.grid, self.points = grid.record, grid, points
+        self.model = (record.given if record.parts else record.model).take(record.trained)
+        self.link: Link = Log() if record.parts else record.model.family.link
+        self.influence = self._regression(record)
+        self.covariates = Covariates.of(record.formula, self.model.curves)
+        keys = crossed({name: grid.levels[name] for name in names})
+        self.keys, subjects = keys.rename(columns=record.formula.restore), self.model.curves.n_subjects
+        require_memory(
+            24.0 * len(keys) * len(points) * subjects,
+            f"Holding the errors of {len(keys):,} curves",
+            "Choose fewer levels, or fewer points `at`.",
+        )
+        others = crossed({name: grid.levels[name] for name in grid.given if name in grid.levels and name not in names})
+        found = []
+        for cell in range(len(keys)):
+            key = keys.iloc[[cell]]
+            visits = self._visits_with(key) if average == "cells" else np.ones(self.model.curves.n_visits, dtype=bool)
+            each = [self._margin(key.merge(others.iloc[[row]], how="cross"), visits) for row in range(len(others))]
+            found.append([np.mean(own, axis=0) for own in zip(*each, strict=True)])
+        self.means, self.gradients, self.direct = map(np.array, zip(*found, strict=True))
+
+    def _regression(self, record: Record) -> Influence:
+        """Under the identity link the robust coefficients are those of the mean already."""
+        if self.link.is_identity and record.influence is not None:
+            return record.influence
+        if record not in _regressions:
+            parts = list(record.parts.values()) or [record]
+            stand_in = [error for own in parts for error in model_errors(own.model, own.coefficient_spread)]
+            found = mean_coefficients(self.model.curves, self.model.design, self.link, record.domain, stand_in)
+            if notes := [note for note in fit_notes(found, self.model.curves) if not record.has_note(note)]:
+                warnings.warn("\n".join(notes), FrimWarning, stacklevel=6)
+            _regressions[record] = found.influence
+        return _regressions[record]
+
+    def _visits_with(self, key: pd.DataFrame) -> BoolArray:
+        """Those that have the `key`'s levels, of the factors that are constant in a visit."""
+        table, grid = self.covariates.table, self.grid
+        visits = np.ones(self.model.curves.n_visits, dtype=bool)
+        for name in map(str, key):
+            if grid.is_factor(name) or (table[name].nunique() == 2 and key[name].isin(table[name]).all()):
+                same = table[name].isin(key[name]).to_numpy()
+                visits &= self.covariates.varies_in_a_visit(same.astype(float)) | same[self.covariates.first]
+        if not visits.any():
+            cell = key.iloc[0].rename(grid.formula.restore).to_dict()
+            raise DataError(f'No visit has {cell}, so average="cells" has none to average. Use "proportional".')
+        return visits
+
+    def _margin(self, values: pd.DataFrame, visits: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """At each point: the mean over `visits` with the one row of `values`, its gradient, and each subject's part."""
+        columns, offset = self._columns(values, visits), self._offset(visits)
+        coefficients, count = self.influence.estimate.at(self.points), int(visits.sum())
+        subjects, starts = np.unique(self.model.curves.subject[visits], return_index=True)
+        mean, gradient = np.empty(len(self.points)), np.empty_like(coefficients)
+        direct = np.zeros((len(self.points), self.model.curves.n_subjects))
+        for some in np.array_split(np.arange(len(mean)), min(-(-count * len(mean) // PREDICTIONS), len(mean))):
+            own = [column if column.shape[1] == 1 else column[:, some] for column in (offset, *columns)]
+            eta = own[0] + sum(column * beta for column, beta in zip(own[1:], coefficients[some].T, strict=True))
+            predicted, slope = self.link.inverse(eta), self.link.slope(eta)
+            mean[some] = predicted.mean(axis=0)
+            gradient[some] = np.column_stack([np.mean(slope * column, axis=0) for column in own[1:]])
+            direct[np.ix_(some, subjects)] = np.add.reduceat(predicted - mean[some], starts).T / count
+        return mean, gradient, direct * np.sqrt(len(subjects) / max(len(subjects) - 1, 1))
+
+    def _columns(self, values: pd.DataFrame, visits: BoolArray) -> list[FloatArray]:
+        """Each term's (visits, 1 or points) values."""
+        covariates, locations = self.covariates, self.model.curves.locations_of(visits)
+        table = covariates.table.drop(columns=list(values)).merge(values, how="cross")
+        rows = fixed_rows(self.grid.formula, self.grid.spec, table)
+        if not np.isfinite(rows).all():
+            row = values.iloc[0].rename(self.grid.formula.restore).to_dict()
+            raise DataError(f"The formula is not defined at {row}. Name other values in given=.")
+        return [
+            carried(covariates.course(column)[visits], locations, self.points)
+            if covariates.varies_in_a_visit(column)
+            else column[covariates.first][visits, None]
+            for column in rows.T
+        ]
+
+    def _offset(self, visits: BoolArray) -> FloatArray:
+        """The visits' own, unless a column of it is given."""
+        formula = self.grid.formula
+        if self.model.design.known.offset is None:
+            return np.zeros((1, 1))
+        if any(formula.identifier(name) in self.grid.given for name in formula.known):
+            return np.full((1, 1), self.grid.offset)
+        return np.asarray(self.model.offset(visits, self.points))
+
+    def combined(self, weights: FloatArray) -> RobustEstimates:
+        """The cells' means times the (curves, cells) `weights`."""
+        mean, gradients, direct = (np.tensordot(weights, own, 1) for own in (self.means, self.gradients, self.direct))
+        return RobustEstimates(mean, self.points, ((self.influence, gradients),), direct)
+
+    def on_the_link_scale(self) -> RobustEstimates:
+        """Each cell's link(mean), where a band cannot leave the outcome's range."""
+        found, eta = self.combined(np.eye(len(self.keys))), self.link.of(self.means)
+        slope = self.link.slope(eta)[:, :, None]
+        return replace(
+            found, mean=eta, gradients=((self.influence, self.gradients / slope),), direct=self.direct / slope
+        )

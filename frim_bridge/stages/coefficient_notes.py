@@ -1,0 +1,82 @@
+"""What the user must know before trusting a statement about the population."""
+
+import numpy as np
+
+from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.choices import Variance
+from frim_bridge.data.curves import Curves
+from frim_bridge.model.population import Model
+from frim_bridge.population.checks import FALSE_ALARM
+from frim_bridge.population.estimates import RobustEstimates
+from frim_bridge.population.influence import Influence
+from frim_bridge.stages.coefficients import RobustFit
+
+MOST_NAMED = 5
+
+
+def coefficient_notes(found: RobustFit, model: Model, variance: Variance) -> list[str]:
+    own = fit_notes(found, model.curves) if variance == "robust" else []
+    return [*_serial_notes(found), *own, *_disagreement_notes(found.influence, model, variance)]
+
+
+def fit_notes(found: RobustFit, curves: Curves) -> list[str]:
+    """On how far the regression's own bands can be trusted."""
+    notes = []
+    if not found.settled:
+        notes.append("The robust regression did not converge, so its bands may be off. Check that the family suits.")
+    if len(found.hidden):
+        notes.append(
+            f"At {curves.names.domain} {_runs(curves.grid, np.isin(curves.grid, found.hidden))}, regression at each "
+            "point lies outside the coefficients' bands. The curves change there faster than the splines can, or they "
+            "do not come round as a period says. Fit that part of the domain alone, or leave out the period."
+        )
+    alone = found.influence.leverages.alone.any(axis=(2, 3))
+    if len(subjects := np.flatnonzero(alone.mean(axis=1) > 0.5)):
+        names = ", ".join(map(str, curves.subject_labels[subjects[:MOST_NAMED]])) + ", ..." * (
+            len(subjects) > MOST_NAMED
+        )
+        notes.append(
+            f"Some coefficient rests on one subject alone ({names}), as when a level has no other. The data cannot "
+            "show that error, so it is taken from the model. Merge rare levels, to compare them robustly."
+        )
+    return notes
+
+
+def _serial_notes(found: RobustFit) -> list[str]:
+    if found.serial is None:
+        return []
+    return [
+        f"Subjects that follow one another are alike: their residual curves correlate by {found.serial:.2f}. If they "
+        "are stretches of one series, or come in batches, they are not independent, and tests and bands about the "
+        "population may find effects that are not there. Make each subject a longer stretch or a whole batch, or add "
+        "the trend to the formula."
+    ]
+
+
+def _disagreement_notes(influence: Influence, model: Model, variance: Variance) -> list[str]:
+    """Where the mixed model's own coefficients are outside a band that holds nearly always."""
+    grid, population, terms = model.curves.grid, model.population, model.design.terms
+    robust = RobustEstimates(influence.estimate.at(grid).T, grid, ((influence, np.eye(len(terms))[:, None]),))
+    reach = robust.sd_and_reach(1 - FALSE_ALARM, "familywise", 0)[1]
+    outside = np.abs(population.basis.evaluate(population.coefficients, grid).T - robust.mean) > reach
+    if not outside.any():
+        return []
+    where = "; ".join(f"{term} at {_runs(grid, own)}" for term, own in zip(terms, outside, strict=True) if own.any())
+    cause = (
+        "It takes the effect of a covariate that varies along the curve from the quick changes within visits"
+        if model.design.varies
+        else "It smooths more, and leans on its assumptions"
+    )
+    consequence = (
+        "The fitted curves use the model's; fixed_effects, means, contrasts and tests do not."
+        if variance == "robust"
+        else 'The bands may be wrong there: use variance="robust".'
+    )
+    return [f"The model's coefficients differ from those of regression at each point: {where}. {cause}. {consequence}"]
+
+
+def _runs(grid: FloatArray, marked: BoolArray) -> str:
+    """As in "10 to 20, 50"."""
+    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
+    runs = [f"{grid[a]:g}" + (f" to {grid[b - 1]:g}" if b - a > 1 else "") for a, b in edges]
+    return ", ".join(runs[:MOST_NAMED]) + ", ..." * (len(runs) > MOST_NAMED)

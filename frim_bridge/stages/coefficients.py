@@ -1,0 +1,102 @@
+"""The robust regressions of a fit, set up from its earlier stages."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.data.curves import Curves
+from frim_bridge.model.design import Design
+from frim_bridge.model.domain import Domain
+from frim_bridge.model.families.links import Link
+from frim_bridge.model.model_matrix import observed_values
+from frim_bridge.model.population import Model, Spread
+from frim_bridge.model.splines import Basis
+from frim_bridge.population.checks import hidden_features, serial_correlation
+from frim_bridge.population.equations import Equations, Functions, subject_blocks
+from frim_bridge.population.influence import Influence
+from frim_bridge.population.knots import MOST_NODES, Nodes
+from frim_bridge.population.regression import Regression
+from frim_bridge.population.working_scale import Additive, Conditional, Marginal, WorkingScale
+from frim_bridge.runtimes.numerics import require_finite
+from frim_bridge.stages.local.result import LocalFits
+
+#: The prior's SD about the model's coefficients, in SDs of one visit's linear predictor. Under a link it must hold the
+#: estimate where a small group has no event. Without one it only fills stretches that have no data.
+PRIOR_SDS_WITH_LINK, PRIOR_SDS_WITHOUT = 2.0, 10.0
+#: That about a flat curve, for the outcome's own mean: in logs or log odds, or else in the outcome's SDs.
+FLAT_PRIOR_SD = 5.0
+#: Curves without noise are weighted as if it had this share of their variance.
+LEAST_NOISE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class RobustFit:
+    """hidden: the locations at which the data still depart from the estimate. serial: see `serial_correlation`."""
+
+    influence: Influence
+    settled: bool
+    hidden: FloatArray
+    serial: float | None
+
+
+def model_errors(model: Model, spread: Spread) -> list[Functions]:
+    """Functions whose squares add up to the covariance of the model's own coefficients."""
+    return [Functions(model.population.basis, own) for own in np.moveaxis(np.dstack(spread.roots), 2, 0)]
+
+
+def robust_coefficients(model: Model, spread: Spread, local: LocalFits, period: float | None) -> RobustFit:
+    """Those of the mixed model. The `local` GLMMs give the working covariance, and the `model` is the pilot."""
+    curves, population = model.curves, model.population
+    covariance, noise = _working_covariance(local)
+    multipliers = observed_values(model.design, curves)[2]
+    variance = float(np.mean(np.sum(multipliers @ covariance * multipliers, axis=1))) + noise
+    scale: WorkingScale
+    if model.family.link.is_identity:
+        scale, prior_sds = Additive(curves.values, max(noise, LEAST_NOISE * variance)), PRIOR_SDS_WITHOUT
+    else:
+        scale, prior_sds = Conditional(model, subject_blocks(curves)), PRIOR_SDS_WITH_LINK
+    equations = Equations(curves, model.design, Nodes.of(curves, Domain(curves.grid, period)), scale, covariance)
+    pilot = Functions(population.basis, population.coefficients)
+    return _fit(Regression(equations, pilot, prior_sds * np.sqrt(variance)), model_errors(model, spread))
+
+
+def mean_coefficients(
+    curves: Curves, design: Design, link: Link, domain: Domain, stand_in: list[Functions]
+) -> RobustFit:
+    """Those of link(E y) = offset + X gamma(s), with the mean over subjects and visits, each of which counts alike."""
+    trials, seen = design.known.trials, ~np.isnan(curves.values)
+    values = curves.values if trials is None else curves.values / trials
+    mean, variance = np.nanmean(values, keepdims=True).ravel(), float(np.nanvar(values))
+    level = float(link.of(mean)[0]) - (0 if design.known.offset is None else design.known.offset[seen].mean())
+    observed = observed_values(design, curves)[1]
+    basis = Basis(np.array([domain.low, domain.end]))
+    flat = np.tile(np.linalg.lstsq(observed, np.full(len(observed), level))[0], (basis.size, 1))
+    scale = Marginal(values, trials, link, variance / float(link.slope(link.of(mean))[0]))
+    equations = Equations(curves, design, Nodes.of(curves, domain), scale, np.zeros((len(design.effect_channel),) * 2))
+    prior_sd = FLAT_PRIOR_SD * (np.sqrt(variance) if link.is_identity else 1)
+    return _fit(Regression(equations, Functions(basis, flat), prior_sd), stand_in)
+
+
+def _fit(regression: Regression, stand_in: list[Functions]) -> RobustFit:
+    """Where a dense grid's nodes hide a feature, their points become nodes of their own."""
+    equations = regression.equations
+    while True:
+        solution = replace(regression, equations=equations).solve()
+        influence = Influence.of(equations, solution, stand_in)
+        hidden: BoolArray = hidden_features(equations, influence)
+        nodes = equations.nodes.split(equations.curves.locations, hidden) if hidden.any() else equations.nodes
+        if not len(equations.nodes) < len(nodes) <= 2 * MOST_NODES:
+            break
+        equations = replace(equations, nodes=nodes)
+    require_finite(influence.estimate.coefficients, influence.of_subjects, influence.unseen)
+    where = equations.curves.locations[hidden] if hidden.any() else np.zeros(0)
+    return RobustFit(influence, solution.settled, where, serial_correlation(equations, solution))
+
+
+def _working_covariance(local: LocalFits) -> tuple[FloatArray, float]:
+    """The bins' mean covariance of the random effects, and their mean variance of the noise."""
+    fitted, covariances = np.isfinite(local.noise_sd), local.covariances
+    if not covariances.size:
+        covariances = np.column_stack([local.subject_sd, local.visit_sd])[:, :, None] ** 2 * np.eye(2)
+    return covariances[fitted].mean(axis=0), float(np.mean(local.noise_sd[fitted] ** 2))
