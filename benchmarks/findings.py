@@ -48,6 +48,7 @@ WHOLE_STUDIES = {
     "6 who vary 2.5 times as much, against 24": Study(30, first=0.2, ratio=2.5),
     "12 x 14 days correlated 0.5, week against week": Study(12, "period", visits=14, days=0.5),
     "binary, 4 against 4": Study(8, family="binomial", visits=6),
+    "rare binary, 10 against 10": Study(20, family="binomial", level=-4.5, spread=2),
     "binary, 6 against 24": Study(30, first=0.2, family="binomial"),
     "binary, 12 x 8 days correlated 0.5": Study(12, "period", visits=8, days=0.5, family="binomial"),
     "hurdle, 6 against 14": Study(20, first=0.3, family="hurdle_lognormal"),

@@ -29,6 +29,7 @@ class Study:
     levels: how many x has. first: the share of subjects in the first group, which varies `ratio` times as much.
     days: the correlation of a subject's successive visits. drift, slope: the SDs of each subject's own trend over the
     visits, and of its own effect of x. outlier: the first subject varies so many times as much as the others.
+    level: the mean of the linear predictor. spread: multiplies all random curves.
     """
 
     subjects: int
@@ -42,6 +43,8 @@ class Study:
     slope: float = 0.0
     outlier: float = 1.0
     family: FamilyName = "gaussian"
+    level: float = 0.0
+    spread: float = 1.0
     points: int = 48
     noise: float = 0.7
     effect: float = 0.0
@@ -89,9 +92,9 @@ def simulate(study: Study, seed: int) -> pd.DataFrame:
         total += study.slope * (x - x.mean())[:, None] * curves(study.subjects, 0.15)[subject]
         if session.any():
             total += 0.5 * curves(study.subjects * (study.levels + 1), 0.15)[subject * (study.levels + 1) + session]
-        return np.asarray(size[:, None] * total)
+        return np.asarray(study.spread * size[:, None] * total)
 
-    fixed = 0.8 * np.sin(2 * np.pi * s) + study.effect * x[:, None] * EFFECTS[study.shape](s)
+    fixed = study.level + 0.8 * np.sin(2 * np.pi * s) + study.effect * x[:, None] * EFFECTS[study.shape](s)
     outcome, eta = get_family(study.family), fixed + random_part()
     if isinstance(outcome, Hurdle):
         y = outcome.sample(eta, 1 + 0.3 * eta + 0.5 * random_part(), np.array(study.noise**2), rng)

@@ -16,6 +16,8 @@ from frim_bridge.arrays import FloatArray, IntArray
 
 #: A leverage this near to 1 is 1. Information below the square of this, as a share of the largest, is none.
 ROUNDING = 1e-6
+#: A subject without any event keeps this share of its expected information, so that one with all of them is not alone.
+LEAST_OBSERVED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,3 +91,12 @@ class Leverages:
         pooled = np.einsum("iztu,ztu->i", visible, np.tensordot(ratios, visible, 1))
         whole = np.einsum("iztu,ztu->i", visible, visible.sum(axis=0))
         return np.asarray(np.where(whole > ROUNDING**2, pooled / np.maximum(whole, ROUNDING**2), 1))
+
+
+def observed_leverages(information: FloatArray, observed: FloatArray) -> Leverages:
+    """By the observed information, which is the expected times the (subjects, zones) `observed`.
+
+    Under a link, leaving out a subject who has most of a rare outcome's events moves the estimate much further than its
+    score says. Its observed leverage makes up for that. Under the identity link the two leverages are the same.
+    """
+    return Leverages.of(information * np.maximum(observed, LEAST_OBSERVED)[:, :, None, None])

@@ -47,13 +47,15 @@ class Sums:
     """The equations about some coefficients, whose (nodes, terms) `values` they have, in standard terms.
 
     scores: (subjects, nodes, terms). information: (nodes, terms, terms), of all subjects together.
-    subject_information: (subjects, zones, terms, terms).
+    subject_information: (subjects, zones, terms, terms), as expected. observed: (subjects, zones), the factor by which
+        it is larger for the subject's own data. Where events are rare that is how many more it has than its share.
     """
 
     values: FloatArray
     scores: FloatArray
     information: FloatArray
     subject_information: FloatArray
+    observed: FloatArray
 
 
 def subject_blocks(curves: Curves) -> list[slice]:
@@ -97,26 +99,39 @@ class Equations:
         values = own if moved_to is None else moved_to
         scores, information = np.zeros((subjects, len(nodes), terms)), np.zeros((len(nodes), terms, terms))
         by_zone, residual = np.zeros((subjects, len(in_zone), terms**2)), np.c_[own - values, np.ones(len(nodes))]
+        observed = np.ones((subjects, len(in_zone)))
         for rows in subject_blocks(self.curves):
             checkpoint()
-            products = self._products(rows, self._weighted_columns(rows, about))
+            residuals, precisions, bend = self.residuals(rows, about)
+            products = self._products(rows, self._weighted_columns(rows, residuals, precisions))
             found = slice(self.curves.subject[rows.start], self.curves.subject[rows.stop - 1] + 1)
             scores[found] = np.einsum("intu,nu->int", products[:, :, :-1], residual)
             information += products[:, :, :-1, :-1].sum(axis=0)
             by_zone[found] = in_zone @ products[:, :, :-1, :-1].reshape(len(products), len(nodes), -1)
-        return Sums(values, scores, information, by_zone.reshape(subjects, -1, terms, terms))
+            if np.any(bend):
+                observed[found] += self._zone_means(rows, bend * residuals, precisions)
+        return Sums(values, scores, information, by_zone.reshape(subjects, -1, terms, terms), observed)
 
-    def residuals(self, rows: slice, about: Functions) -> tuple[FloatArray, FloatArray]:
-        """(rows, width): the working residuals, and the precisions of their noise. Both are 0 where missing."""
+    def _zone_means(self, rows: slice, values: FloatArray, weights: FloatArray) -> FloatArray:
+        """(subjects, zones), of (rows, width) `values`."""
+        subject, zones = self.curves.subject[rows] - self.curves.subject[rows.start], len(self.nodes.zone_edges) + 1
+        cells = (zones * subject[:, None] + self.nodes.zones[self.nodes.index(self.curves.locations_of(rows))]).ravel()
+        total, weight = (
+            np.bincount(cells, own.ravel(), zones * (subject[-1] + 1)) for own in (weights * values, weights)
+        )
+        return np.asarray(total / np.maximum(weight, 1e-300)).reshape(-1, zones)
+
+    def residuals(self, rows: slice, about: Functions) -> tuple[FloatArray, FloatArray, FloatArray | float]:
+        """(rows, width): the working residuals and their noise's precisions, both 0 where missing; and the bend."""
         design, functions = self.design, about.at(self.curves.locations_of(rows))
         eta = np.zeros(self.curves.values[rows].shape) if design.known.offset is None else design.known.offset[rows]
         for channel, course in enumerate(self.channels(rows)):
             numbers = design.matrix[rows] * (design.term_channel == channel)
             part = numbers @ functions.T if functions.ndim == 2 else np.einsum("vt,vst->vs", numbers, functions)
             eta = eta + course * part
-        residuals, noise = self.scale.residuals(rows, eta)
+        residuals, noise, bend = self.scale.about(rows, eta)
         seen = np.isfinite(residuals)
-        return np.where(seen, residuals, 0), np.where(seen, 1 / noise, 0)
+        return np.where(seen, residuals, 0), np.where(seen, 1 / noise, 0), bend
 
     def channels(self, rows: slice) -> Iterator[FloatArray]:
         """Those of `Design`, which broadcast against the response."""
@@ -128,13 +143,12 @@ class Equations:
         first = len(self.nodes) * np.arange(rows.stop - rows.start)[:, None]
         return np.asarray(first + self.nodes.index(self.curves.locations_of(rows)))
 
-    def _weighted_columns(self, rows: slice, about: Functions) -> FloatArray:
+    def _weighted_columns(self, rows: slice, residuals: FloatArray, precisions: FloatArray) -> FloatArray:
         """(nodes, rows, columns): the outer levels' random effects, the terms and the residual.
 
         They are a visit's means at a node, over the SD that its own effect and its noise give it there.
         """
-        design, (residuals, precisions) = self.design, self.residuals(rows, about)
-        cells, size = self.cells(rows).ravel(), len(residuals) * len(self.nodes)
+        design, cells, size = self.design, self.cells(rows).ravel(), len(residuals) * len(self.nodes)
 
         def total(values: FloatArray) -> FloatArray:
             return (

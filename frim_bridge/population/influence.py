@@ -6,7 +6,7 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.model.population import compressed
-from frim_bridge.population.cr2 import Leverages
+from frim_bridge.population.cr2 import Leverages, observed_leverages
 from frim_bridge.population.degrees import InfluenceCovariance
 from frim_bridge.population.equations import Equations, Functions
 from frim_bridge.population.knots import ZONES
@@ -37,9 +37,11 @@ class Influence:
         """The squares of `stand_in` add up to the model's covariance, which serves where one subject is alone."""
         system, nodes, to_terms = solution.system, equations.nodes, equations.to_terms
         leverages = Leverages.of(solution.sums.subject_information)
-        enlarged = leverages.enlarged(solution.sums.scores, nodes.zones)
+        enlarged = observed_leverages(solution.sums.subject_information, solution.sums.observed).enlarged(
+            solution.sums.scores, nodes.zones
+        )
         size = system.pilot.size
-        unseen = system.solved(np.eye(size).reshape(size, *system.pilot.shape) / system.prior_sd)
+        unseen = system.solved(np.eye(size).reshape(size, *system.pilot.shape) * system.prior_weight * system.prior_sd)
         if (alone := leverages.alone.sum(axis=0)).any():
             errors = np.array([equations.in_standard_terms(own.at(nodes.locations)) for own in stand_in])
             scores = np.einsum(

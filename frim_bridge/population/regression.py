@@ -8,7 +8,7 @@ a sharp feature of the mean curve makes room for one in each effect.
 A weak normal prior about a pilot estimate keeps the answer finite where a group has no data, or no event.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -35,6 +35,18 @@ class Regression:
     equations: Equations
     pilot: Functions
     prior_sd: float
+    dispersion: float = 1.0
+
+    def with_dispersion(self) -> "Regression":
+        """The working covariance takes the points as independent, and so overrates the data against the prior.
+
+        The dispersion is by how much: the mean square of the subjects' scores in a zone, over their working variance.
+        """
+        sums, zones = self.equations.sums(self.pilot), self.equations.nodes.zones
+        used, starts = np.unique(zones, return_index=True)
+        roots = Leverages.of(sums.subject_information).roots[used]
+        scores = np.einsum("izt,ztu->izu", np.add.reduceat(sums.scores, starts, axis=1), roots)
+        return replace(self, dispersion=max(float(np.sum(scores**2) / np.count_nonzero(roots.any(axis=1))), 1))
 
     def solve(self) -> "Solution":
         nodes, terms = self.equations.nodes, len(self.equations.to_terms)
@@ -87,11 +99,12 @@ class System:
 
     def __init__(self, regression: Regression, splines: Splines, sums: Sums) -> None:
         self.splines, self.sums, self.prior_sd = splines, sums, regression.prior_sd
+        self.prior_weight = regression.dispersion / regression.prior_sd**2
         equations, rows = regression.equations, splines.rows
         self.pilot = self.nearest(equations.in_standard_terms(regression.pilot.at(equations.nodes.locations)))
         size = self.pilot.size
         products = np.tensordot(rows[:, :, None] * rows[:, None, :], sums.information, (0, 0))
-        self.information = products.transpose(0, 2, 1, 3).reshape(size, size) + np.eye(size) / self.prior_sd**2
+        self.information = products.transpose(0, 2, 1, 3).reshape(size, size) + self.prior_weight * np.eye(size)
         self._factor = cho_factor(self.information, check_finite=False)
 
     def nearest(self, values: FloatArray) -> FloatArray:
@@ -114,7 +127,7 @@ class System:
     def fitted(self) -> FloatArray:
         sums = self.sums
         response = sums.scores.sum(axis=0) + np.einsum("ntu,nu->nt", sums.information, sums.values)
-        return np.asarray(self.solved((self.splines.rows.T @ response + self.pilot / self.prior_sd**2)[None])[0])
+        return np.asarray(self.solved((self.splines.rows.T @ response + self.prior_weight * self.pilot)[None])[0])
 
     def mean_square(self, step: FloatArray) -> float:
         """That of a change of the coefficients, in their working SDs."""

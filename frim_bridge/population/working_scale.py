@@ -5,7 +5,7 @@ covariates: m(eta) = E h(y). Its working residual is (h(y) - m(eta)) / m'(eta).
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -24,9 +24,17 @@ TAIL = 8.0
 FLATTEST = 1e-9
 
 
+class Linearised(NamedTuple):
+    """residuals: NaN where missing. noise: their variance beyond the random effects'. bend: m'' / m'."""
+
+    residuals: FloatArray
+    noise: FloatArray | float
+    bend: FloatArray | float
+
+
 class WorkingScale(Protocol):
-    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Those of some visits about their fixed part `eta`, NaN where missing; and the variance of their noise."""
+    def about(self, rows: Rows, eta: FloatArray) -> Linearised:
+        """The observations of some visits, about their fixed part `eta`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +44,8 @@ class Additive:
     values: FloatArray
     noise_variance: float
 
-    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return self.values[rows] - eta, np.array(self.noise_variance)
+    def about(self, rows: Rows, eta: FloatArray) -> Linearised:
+        return Linearised(self.values[rows] - eta, self.noise_variance, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +60,14 @@ class Marginal:
     link: Link
     dispersion: float
 
-    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def about(self, rows: Rows, eta: FloatArray) -> Linearised:
         slope = self.link.slope(eta)
         trials = 1 if self.trials is None else self.trials[rows]
-        return (self.values[rows] - self.link.inverse(eta)) / slope, self.dispersion / (slope * trials)
+        residuals, bend = (
+            (self.values[rows] - self.link.inverse(eta)) / slope,
+            np.log(self.link.slope(eta + STEP) / slope),
+        )
+        return Linearised(residuals, self.dispersion / (slope * trials), bend / STEP)
 
 
 class Conditional:
@@ -82,12 +94,12 @@ class Conditional:
             variance = variance + model.remainder.process.variances_at(points)[..., PARTS].sum(axis=-1)
         return np.asarray(np.sqrt(variance))
 
-    def residuals(self, rows: Rows, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def about(self, rows: Rows, eta: FloatArray) -> Linearised:
         family, trials = self.model.family_at(rows), self.model.design.known.trials
         across = (self._random_sd(rows) - self.sds[0]) / (self.sds[1] - self.sds[0])
-        mean, slope, noise = _bilinear(self.table, across, (eta - self.lowest) / STEP)
+        mean, slope, noise, bend = _bilinear(self.table, across, (eta - self.lowest) / STEP)
         residuals = (family.steadied(self.model.curves.values[rows]) - mean) / slope
-        return residuals, noise / slope**2 / (1 if trials is None else trials[rows])
+        return Linearised(residuals, noise / slope**2 / (1 if trials is None else trials[rows]), bend)
 
 
 def _range(values: FloatArray) -> tuple[float, float]:
@@ -95,15 +107,17 @@ def _range(values: FloatArray) -> tuple[float, float]:
 
 
 def _averages(family: Family, etas: FloatArray, sds: FloatArray) -> FloatArray:
-    """(3, sds, etas): m, its slope, and the variance that the noise of one trial gives h, by the delta method."""
+    """(4, sds, etas): m; its slope; the variance of one trial's h that is not linear in the random part; the bend."""
     margin = int(TAIL * sds[-1] / STEP) + 2
     wide = etas[0] + STEP * np.arange(-margin, len(etas) + margin)
     mean = family.steadied_mean(wide)
     slope = np.maximum(np.gradient(mean, STEP), FLATTEST)
     information = np.maximum(family.score_and_weight(np.zeros_like(wide), wide)[1], FLATTEST)
-    given = np.array([mean, slope, slope**2 / information])
+    given = np.array([mean, slope, mean**2 + slope**2 / information, slope**2 / information])
     averaged = [gaussian_filter1d(given, max(sd / STEP, 1e-3), truncate=TAIL) for sd in sds]
-    return np.stack(averaged, axis=1)[:, :, margin:-margin]
+    mean, slope, square, noise = np.stack(averaged, axis=1)[:, :, margin:-margin]
+    noise = np.maximum(square - mean**2 - (slope * sds[:, None]) ** 2, noise)
+    return np.array([mean, slope, noise, np.gradient(np.log(slope), STEP, axis=1)])
 
 
 def _bilinear(table: FloatArray, row: FloatArray, column: FloatArray) -> FloatArray:

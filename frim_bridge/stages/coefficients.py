@@ -17,7 +17,7 @@ from frim_bridge.population.equations import Equations, Functions, subject_block
 from frim_bridge.population.influence import Influence
 from frim_bridge.population.knots import MOST_NODES, Nodes
 from frim_bridge.population.regression import Regression
-from frim_bridge.population.working_scale import Additive, Conditional, Marginal, WorkingScale
+from frim_bridge.population.working_scale import Additive, Conditional, Marginal
 from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.stages.local.result import LocalFits
 
@@ -51,14 +51,16 @@ def robust_coefficients(model: Model, spread: Spread, local: LocalFits, period: 
     covariance, noise = _working_covariance(local)
     multipliers = observed_values(model.design, curves)[2]
     variance = float(np.mean(np.sum(multipliers @ covariance * multipliers, axis=1))) + noise
-    scale: WorkingScale
-    if model.family.link.is_identity:
-        scale, prior_sds = Additive(curves.values, max(noise, LEAST_NOISE * variance)), PRIOR_SDS_WITHOUT
-    else:
-        scale, prior_sds = Conditional(model, subject_blocks(curves)), PRIOR_SDS_WITH_LINK
-    equations = Equations(curves, model.design, Nodes.of(curves, Domain(curves.grid, period)), scale, covariance)
+    nodes = Nodes.of(curves, Domain(curves.grid, period))
     pilot = Functions(population.basis, population.coefficients)
-    return _fit(Regression(equations, pilot, prior_sds * np.sqrt(variance)), model_errors(model, spread))
+    if model.family.link.is_identity:
+        additive = Additive(curves.values, max(noise, LEAST_NOISE * variance))
+        equations = Equations(curves, model.design, nodes, additive, covariance)
+        regression = Regression(equations, pilot, PRIOR_SDS_WITHOUT * np.sqrt(variance))
+    else:
+        equations = Equations(curves, model.design, nodes, Conditional(model, subject_blocks(curves)), covariance)
+        regression = Regression(equations, pilot, PRIOR_SDS_WITH_LINK * np.sqrt(variance)).with_dispersion()
+    return _fit(regression, model_errors(model, spread))
 
 
 def mean_coefficients(

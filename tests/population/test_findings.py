@@ -28,7 +28,7 @@ def test_gaussian_studies(name):
     assert_level([findings.null(name, 10_000 + number) for number in range(80)])
 
 
-@pytest.mark.parametrize("name", studies("binary, 6 against 24", "hurdle, 6 against 14"))
+@pytest.mark.parametrize("name", studies("rare binary, 10 against 10", "hurdle, 6 against 14"))
 def test_other_families(name):
     assert_level([findings.whole(name, 10_000 + number) for number in range(25)])
 

@@ -1,14 +1,20 @@
 """The coefficients follow regression at each point, where a smooth model of the curves would not."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import frim_bridge as fb
 from benchmarks.findings import OPTIONS, uncalibrated_fit, whole_fit
 from benchmarks.study_designs import Study, simulate
+from frim_bridge.pipeline import fit_bins, run_stages
+from frim_bridge.plan import make_plan
+from frim_bridge.questions.robust_term import RobustTerm
+from frim_bridge.stages.coefficients import robust_coefficients
 from tests.support import assert_sound, quick
 
 
@@ -132,3 +138,18 @@ def test_the_effect_of_heat_on_real_electricity_demand(shared_data):
     fit = real_fit(formula, data, subject="week", visit="day", domain="halfhour")
     ratio = fit.contrasts("temp", given={"temp": [35, 20]}, scale="ratio", at=30).iloc[0]
     assert 1.3 < ratio["lower"] < 1.42 < ratio["upper"] and notes(fit, "follow one another")
+
+
+def test_rare_events_that_a_few_subjects_have_show_no_effect_of_a_random_label():
+    study = Study(20, family="binomial", level=-5, spread=2.5, points=24)
+    plan = make_plan("y ~ x", simulate(study, 1), family="binomial", **OPTIONS)
+    local, rng, found = fit_bins(plan), np.random.default_rng(1), []
+    record = run_stages(plan, local)
+    model, population = record.model, record.model.population
+    population = replace(population, coefficients=population.coefficients @ [[1, 0], [0.5, 0]])
+    for _ in range(100):
+        matrix = np.c_[np.ones(80), (rng.permutation(20) % 2).repeat(4)]
+        placebo = replace(model, design=replace(model.design, matrix=matrix), population=population)
+        influence = robust_coefficients(placebo, record.coefficient_spread, local, None).influence
+        found.append(RobustTerm.of(influence, np.eye(2)[1:], record.grid).test(np.full(24, 1 / 24))[1] < 0.05)
+    assert sum(found) <= stats.binom.ppf(0.999, 100, 0.05)
