@@ -18,6 +18,8 @@ from frim_bridge.arrays import FloatArray, IntArray
 ROUNDING = 1e-6
 #: A subject without any event keeps this share of its expected information, so that one with all of them is not alone.
 LEAST_OBSERVED = 0.05
+#: No subject is taken to vary less than this share of the mean variance.
+LEAST_VARIANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +77,23 @@ class Leverages:
             found[:, zones == zone] = scores[:, zones == zone] @ enlargements[:, zone]
         return found
 
-    def variances(self, enlarged: FloatArray, zones: IntArray) -> FloatArray:
-        """(subjects,): how much each one varies, relative to the others, from their `enlarged` scores.
+    def variances(self, scores: FloatArray, zones: IntArray, covariates: FloatArray) -> FloatArray:
+        """(subjects,): how much each one varies, relative to the others. It has these (subjects, n) `covariates`.
 
-        One subject's residuals say too little. So it gets the mean of those who inform the same terms: in a comparison
-        of groups, that of its group.
+        One subject's residuals say too little. So their log mean square is regressed on the covariates (Harvey 1976),
+        which in a comparison of groups gives each its own variance. The residuals are those from the fit without the
+        subject, and count by its leverage. Of some ten such rules, tried on skewed covariates, this one alone was never
+        too bold where the variance grew with the covariate.
         """
-        squares = np.zeros(self.shares.shape[:2])
+        left_out, squares = self.enlarged(self.enlarged(scores, zones), zones), np.zeros(self.shares.shape[:2])
         for zone in np.unique(zones):
-            squares[:, zone] = np.sum((enlarged[:, zones == zone] @ self.roots[zone]) ** 2, axis=(1, 2))
-        visible = self.shares - self.alone
-        expected = np.einsum("iztt->iz", visible)
+            squares[:, zone] = np.sum((left_out[:, zones == zone] @ self.roots[zone]) ** 2, axis=(1, 2))
+        expected = np.einsum("iztt->iz", self.shares - self.alone)
         squares *= expected.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
-        ratios = squares.sum(axis=1) / np.maximum(expected.sum(axis=1), ROUNDING)
-        pooled = np.einsum("iztu,ztu->i", visible, np.tensordot(ratios, visible, 1))
-        whole = np.einsum("iztu,ztu->i", visible, visible.sum(axis=0))
-        return np.asarray(np.where(whole > ROUNDING**2, pooled / np.maximum(whole, ROUNDING**2), 1))
+        weights = expected.sum(axis=1).clip(0)
+        logs = np.log(np.maximum(squares.sum(axis=1) / np.maximum(weights, ROUNDING), LEAST_VARIANCE))
+        slopes = np.linalg.lstsq(covariates * np.sqrt(weights)[:, None], logs * np.sqrt(weights), ROUNDING)[0]
+        return np.asarray(np.exp(np.clip(covariates @ slopes, np.log(LEAST_VARIANCE), -np.log(ROUNDING))))
 
 
 def observed_leverages(information: FloatArray, observed: FloatArray) -> Leverages:

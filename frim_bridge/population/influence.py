@@ -53,7 +53,9 @@ class Influence:
             np.ascontiguousarray(np.moveaxis(system.splines.span @ moves @ to_terms.T, 0, 2))
             for moves in (system.moved_by(enlarged), unseen)
         )
-        variances = leverages.variances(enlarged, nodes.zones)
+        totals = solution.sums.subject_information.sum(axis=1) @ equations.mean_terms
+        means = totals / np.maximum(totals @ equations.mean_terms, 1e-300)[:, None]
+        variances = leverages.variances(solution.sums.scores, nodes.zones, np.c_[np.ones(len(means)), means])
         return cls(solution.functions, of_subjects, unseen, to_terms, leverages, variances, nodes.zone_edges)
 
     @property
