@@ -1,4 +1,4 @@
-"""How often `Fit.tests` finds a term that has no effect, over the whole curve and in a window.
+"""How often `Fit.tests` with variance="model" finds a term that has no effect, where that model is about right.
 
     python -m benchmarks.false_positives [MODEL ...] [--subjects N ...] [--replicates N] [--first N]
 
@@ -51,6 +51,7 @@ def simulate(model: str, subjects: int, seed: int) -> tuple[str, pd.DataFrame]:
 def null_fit(model: str, subjects: int, number: int) -> fb.Fit:
     formula, data = simulate(model, subjects, zlib.crc32(f"{model} {subjects} {number}".encode()))
     options = {"bins": fb.Bins(centers=20), "sampling": fb.Sampling(40, 20, 1), "engine": "native", "n_jobs": 1}
+    options["variance"] = "model"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fb.FrimWarning)
         return fb.frim(formula, data, seed=number, **options, **MODELS[model])

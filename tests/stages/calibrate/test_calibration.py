@@ -5,6 +5,7 @@ import frim_bridge as fb
 from tests.support import quick
 
 
+@pytest.mark.study
 def test_calibrated_bands_hold_their_level_where_the_papers_do_not():
     """docs/coverage.md has the full study."""
     table = fb.coverage_study(
