@@ -87,7 +87,7 @@ FEW_DRAWS = {'"seed": 1': '"seed": 1, "sampling": fb.Sampling(100, 30, 2)'}
 SMALLER = {
     "quickstart": {"simulate(100, 6,": "simulate(20, 6, 40,"},
     "nhanes": FEW_DRAWS | {"(10, 10)": "(3, 3)", "repeats=3": "repeats=1", "period=1440": "centers=36, period=1440"},
-    "photometry": FEW_DRAWS | {'"pool": "curves"': '"pool": "curves", "draws": 100'},
+    "photometry": FEW_DRAWS | {'"pool": "curves"': '"pool": "curves", "draws": 100', "(51, 76)": "(5, 9)"},
     "glucose": FEW_DRAWS,
     "refund_parity": {"simulate(60, (2, 5), 60,": "simulate(15, (2, 5), 12,", "(4, 4))": "(2, 2))"},
     "simulation_study": {"(100, 500, 1000)": "(20,)", "range(6)": "range(1)", "(subjects, 10,": "(subjects, 3,"},

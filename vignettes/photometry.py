@@ -39,11 +39,12 @@ print(fit.summary())
 fit.plot("random_effects", level="subject", term="cs").show()
 
 # %% [markdown]
-# The test of the cue, where the two cues' curves differ, and the peak of each one's mean curve:
+# The test of the cue, where the two cues' curves differ, and the peak of each one's mean curve. Seven mice make a band
+# over the whole trial too wide to say where, so this one is for the 25 samples that follow the cue.
 
 # %%
 print(fit.tests())
-print(fb.stretches(fit.contrasts("cs", band="simultaneous")))
+print(fb.stretches(fit.contrasts("cs", band="simultaneous", at=range(51, 76))))
 peak = {"statistic": "peak", "by": "cs", "pool": "curves"}
 print(fit.summaries(**peak))
 print(fit.summaries(contrast="pairwise", **peak))
@@ -95,7 +96,7 @@ print(ratios["ratio"].agg(["min", "median", "max"]).assign(peak=peaks))
 # %% [markdown]
 # For a placebo, the two cues are swapped at random for each mouse, and a simultaneous band that excludes 0 has found
 # one. The seconds are from the data to both kinds of band, on two cores. [Coverage](../docs/coverage.md#placebos) has
-# more placebos.
+# more placebos, under the default. Our row here was recorded with `variance="model"`.
 
 # %%
 print(pd.read_csv(recorded / "summary.csv"))
