@@ -21,7 +21,7 @@ from frim_bridge.questions.shares import level_sizes
 from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.scores.stage import split_rhat
 
-CHECKED_SUBJECTS = 200
+CHECKED_SUBJECTS, MOST_LISTED_TERMS = 200, 4
 #: Either fault at its limit makes the bands about a tenth too narrow.
 AUTOCORRELATION_LIMIT, DISPERSION_LIMIT = 0.1, 1.25
 #: What the two parts of a hurdle model have in common.
@@ -148,6 +148,8 @@ def _variance_line(record: Record) -> str:
     with one_blas_thread():
         each = [np.median(influence.degrees(row[None, None], record.grid)) for row in np.eye(len(record.terms))]
     degrees = ", ".join(f"{term} {own:.1f}" for term, own in zip(record.terms, each, strict=True))
+    if len(each) > MOST_LISTED_TERMS:
+        degrees = f"{min(each):.1f} to {max(each):.1f}"
     units = f"{influence.subjects:,} subjects ({record.curves.names.subject})"
     return f"robust: CR2 over {units}, with Satterthwaite's degrees of freedom: {degrees}"
 
