@@ -3,8 +3,8 @@
 1. `equations`: a regression at each point of the domain, on the `working_scale` of the family.
 2. `regression`: it is solved in splines, whose `knots` lie close together where the data show a sharp feature.
 3. `influence`: each subject has a curve that says how far it moved the estimate.
-4. `cr2`: their cross products are the covariance, and Satterthwaite's rule gives its degrees of freedom.
-5. `t_field`: from those come the limits of a band over whole curves.
+4. `cr2`: their cross products are the covariance, and `degrees` gives its degrees of freedom.
+5. `random_field`: from those come the limits of a band over whole curves.
 
 `checks` notices data for which this is not enough.
 """

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.arrays import BoolArray
 from frim_bridge.population.equations import Equations, subject_blocks
 from frim_bridge.population.influence import Influence
+from frim_bridge.population.random_field import unit_rows
 from frim_bridge.population.regression import Solution, wald_along
 
 #: The chance that a check raises a false alarm.
@@ -47,10 +48,8 @@ def serial_correlation(equations: Equations, solution: Solution) -> float | None
 
     The test is Moran's, with the mean and the variance that the statistic has over all orders of the subjects.
     """
-    zones, sums = equations.nodes.zones, solution.sums
-    by_zone = np.add.reduceat(sums.scores, np.unique(zones, return_index=True)[1], axis=1)
-    curves = by_zone @ equations.mean_terms
-    curves = _unit_rows(_unit_rows(curves.T).T)
+    residuals = solution.sums.zone_scores(equations.nodes) @ equations.mean_terms
+    curves = unit_rows(unit_rows(residuals.T).T)
     curves = curves[curves.any(axis=1)]
     if (count := len(curves)) < 3:
         return None
@@ -59,7 +58,3 @@ def serial_correlation(equations: Equations, solution: Solution) -> float | None
     variance = (np.sum((curves.T @ curves) ** 2) - count) / pairs - mean**2
     correlation = float(np.sum(curves[1:] * curves[:-1]) / (count - 1))
     return correlation if ndtr((mean - correlation) * np.sqrt((count - 1) / variance)) < FALSE_ALARM else None
-
-
-def _unit_rows(matrix: FloatArray) -> FloatArray:
-    return np.asarray(matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300))

@@ -57,6 +57,10 @@ class Sums:
     subject_information: FloatArray
     observed: FloatArray
 
+    def zone_scores(self, nodes: Nodes) -> FloatArray:
+        """(subjects, zones that have a node, terms): the `scores`, added within each."""
+        return np.asarray(np.add.reduceat(self.scores, np.unique(nodes.zones, return_index=True)[1], axis=1))
+
 
 def subject_blocks(curves: Curves) -> list[slice]:
     """The rows of runs of whole subjects."""

@@ -28,6 +28,12 @@ class RobustEstimates:
     gradients: tuple[tuple[Influence, FloatArray], ...]
     direct: FloatArray | None = None
 
+    @classmethod
+    def of_coefficients(cls, influence: Influence, points: FloatArray) -> "RobustEstimates":
+        """A curve for each term."""
+        mean = influence.estimate.at(points).T
+        return cls(mean, points, ((influence, np.eye(len(mean))[:, None]),))
+
     def errors(self, curve: int, in_the_tail: bool = False) -> tuple[FloatArray, FloatArray]:
         """The (points, rank) root of one curve's covariance, and its (points,) degrees of freedom."""
         parts = [influence.errors(weights[curve], self.points) for influence, weights in self.gradients]

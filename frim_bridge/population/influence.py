@@ -1,6 +1,7 @@
 """The estimate with each subject's influence curves: all that a statement about the population needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,29 +37,28 @@ class Influence:
     def of(cls, equations: Equations, solution: Solution, stand_in: list[Functions]) -> "Influence":
         """The squares of `stand_in` add up to the model's covariance, which serves where one subject is alone."""
         system, nodes, to_terms = solution.system, equations.nodes, equations.to_terms
-        leverages = Leverages.of(solution.sums.subject_information)
-        enlarged = observed_leverages(solution.sums.subject_information, solution.sums.observed).enlarged(
-            solution.sums.scores, nodes.zones
-        )
+        sums = solution.sums
+        leverages = Leverages.of(sums.subject_information)
+        is_expected = (sums.observed == 1).all()
+        observed = leverages if is_expected else observed_leverages(sums.subject_information, sums.observed)
+        enlarged = observed.enlarged(sums.scores, nodes.zones)
         size = system.pilot.size
         unseen = system.solved(np.eye(size).reshape(size, *system.pilot.shape) * system.prior_weight * system.prior_sd)
         if (alone := leverages.alone.sum(axis=0)).any():
             errors = np.array([equations.in_standard_terms(own.at(nodes.locations)) for own in stand_in])
-            scores = np.einsum(
-                "rnt,ntu->rnu", errors, system.sums.information @ leverages.on_scores(alone)[nodes.zones]
-            )
+            scores = np.einsum("rnt,ntu->rnu", errors, sums.information @ leverages.on_scores(alone)[nodes.zones])
             unseen = np.concatenate([unseen, system.moved_by(scores)])
             unseen = np.moveaxis(compressed(np.moveaxis(unseen, 0, 2)), 2, 0)
         of_subjects, unseen = (
             np.ascontiguousarray(np.moveaxis(system.splines.span @ moves @ to_terms.T, 0, 2))
             for moves in (system.moved_by(enlarged), unseen)
         )
-        totals = solution.sums.subject_information.sum(axis=1) @ equations.mean_terms
+        totals = sums.subject_information.sum(axis=1) @ equations.mean_terms
         means = totals / np.maximum(totals @ equations.mean_terms, 1e-300)[:, None]
-        variances = leverages.variances(solution.sums.scores, nodes.zones, np.c_[np.ones(len(means)), means])
+        variances = leverages.variances(sums.scores, nodes.zones, np.c_[np.ones(len(means)), means])
         return cls(solution.functions, of_subjects, unseen, to_terms, leverages, variances, nodes.zone_edges)
 
-    @property
+    @cached_property
     def subjects(self) -> int:
         """How many have data."""
         return int(np.count_nonzero(self.leverages.shares.any(axis=(1, 2, 3))))

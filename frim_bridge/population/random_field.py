@@ -12,10 +12,25 @@ from scipy.special import betaincinv, erf, gammaln, ndtri, xlogy
 from frim_bridge.arrays import FloatArray
 
 
+def unit_rows(matrix: FloatArray) -> FloatArray:
+    """Each row over its length. A row of zeros stays."""
+    return np.asarray(matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300))
+
+
 def angles(errors: FloatArray) -> FloatArray:
     """Between neighbouring rows of the (points, rank) root of a covariance."""
-    units = errors / np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
+    units = unit_rows(errors)
     return np.asarray(2 * np.arcsin(np.minimum(np.linalg.norm(np.diff(units, axis=0), axis=1) / 2, 1)))
+
+
+def crossing_rate(numerator: float, degrees: FloatArray, share: FloatArray) -> FloatArray:
+    """Rice's formula: how often F rises through a limit, for each unit of the `angles`.
+
+    At that limit the denominator has this `share` of the whole sum of squares.
+    """
+    constant = gammaln((numerator + degrees - 1) / 2) - gammaln(numerator / 2) - gammaln(degrees / 2)
+    logs = constant + xlogy((numerator - 1) / 2, 1 - share) + xlogy((degrees - 1) / 2, share)
+    return np.asarray(np.exp(logs) / np.sqrt(np.pi))
 
 
 def excursions(chance: float, numerator: float, degrees: FloatArray, steps: FloatArray) -> float:
@@ -24,11 +39,8 @@ def excursions(chance: float, numerator: float, degrees: FloatArray, steps: Floa
     degrees: (points,), of its denominator. steps: (points - 1,), the `angles`. A step starts at most one stretch.
     """
     distinct, which = np.unique(((degrees[1:] + degrees[:-1]) / 2).round(2), return_inverse=True)
-    # At the limit, the denominator's share of the whole sum of squares.
-    share = betaincinv(distinct / 2, numerator / 2, chance)
-    constant = gammaln((numerator + distinct - 1) / 2) - gammaln(numerator / 2) - gammaln(distinct / 2)
-    rate = np.exp(constant + xlogy((numerator - 1) / 2, 1 - share) + xlogy((distinct - 1) / 2, share))
-    return float(chance * (1 + np.sum(erf(steps * rate[which] / (2 * chance)))))
+    rate = crossing_rate(numerator, distinct, betaincinv(distinct / 2, numerator / 2, chance))
+    return float(chance * (1 + np.sum(erf(steps * rate[which] * np.sqrt(np.pi) / (2 * chance)))))
 
 
 def chance_anywhere(expected: float) -> float:

@@ -42,10 +42,9 @@ class Regression:
 
         The dispersion is by how much: the mean square of the subjects' scores in a zone, over their working variance.
         """
-        sums, zones = self.equations.sums(self.pilot), self.equations.nodes.zones
-        used, starts = np.unique(zones, return_index=True)
-        roots = Leverages.of(sums.subject_information).roots[used]
-        scores = np.einsum("izt,ztu->izu", np.add.reduceat(sums.scores, starts, axis=1), roots)
+        sums, nodes = self.equations.sums(self.pilot), self.equations.nodes
+        roots = Leverages.of(sums.subject_information).roots[np.unique(nodes.zones)]
+        scores = np.einsum("izt,ztu->izu", sums.zone_scores(nodes), roots)
         return replace(self, dispersion=max(float(np.sum(scores**2) / np.count_nonzero(roots.any(axis=1))), 1))
 
     def solve(self) -> "Solution":

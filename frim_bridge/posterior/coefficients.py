@@ -21,8 +21,8 @@ def coefficient_bands(record: Record, prob: float, band: Band, points: FloatArra
     require_probability("prob", prob)
     require_choice("band", band, Band)
     if record.influence is not None:
-        mean, each = record.coefficients.at(points).T, np.eye(len(record.terms))[:, None]
-        return mean, *RobustEstimates(mean, points, ((record.influence, each),)).sd_and_reach(prob, band, record.seed)
+        robust = RobustEstimates.of_coefficients(record.influence, points)
+        return robust.mean, *robust.sd_and_reach(prob, band, record.seed)
     population, found = record.model.population, []
     splines = population.basis.rows(points)
     for term in range(len(record.terms)):

@@ -6,9 +6,10 @@ brief one shows in the largest pointwise F. The curves' errors must be uncorrela
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import fdtrc, gammaln, ndtr, xlogy
+from scipy.special import fdtrc, ndtr
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.population.random_field import crossing_rate
 from frim_bridge.posterior.coefficients import satterthwaite
 from frim_bridge.questions.estimates import Estimates
 
@@ -37,9 +38,7 @@ def _largest_test(own: Estimates, covariance: FloatArray, degrees: FloatArray) -
     pointwise = fdtrc(curves, degrees, f)
     point = int(np.argmin(pointwise))
     length = np.arccos(np.clip(np.diag(covariance, 1) / sd[1:] / sd[:-1], -1, 1)).sum()
-    ratio, total = curves * f[point] / degrees[point], curves + degrees[point]
-    constant = gammaln((total - 1) / 2) - gammaln(curves / 2) - gammaln(degrees[point] / 2) - np.log(np.pi) / 2
-    crossings = length * np.exp(constant + xlogy((curves - 1) / 2, ratio) - (total - 2) / 2 * np.log1p(ratio))
+    crossings = length * crossing_rate(curves, degrees[point], 1 / (1 + curves * f[point] / degrees[point]))
     return float(min(pointwise[point] + crossings, len(f) * pointwise[point], 1))
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.choices import Variance
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.population import Model
@@ -10,6 +9,7 @@ from frim_bridge.population.checks import FALSE_ALARM
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.population.influence import Influence
 from frim_bridge.stages.coefficients import RobustFit
+from frim_bridge.stages.local.bins import name_runs
 
 MOST_NAMED = 5
 
@@ -25,8 +25,9 @@ def fit_notes(found: RobustFit, curves: Curves) -> list[str]:
     if not found.settled:
         notes.append("The robust regression did not converge, so its bands may be off. Check that the family suits.")
     if len(found.hidden):
+        where = name_runs(curves.grid, np.isin(curves.grid, found.hidden), MOST_NAMED)
         notes.append(
-            f"At {curves.names.domain} {_runs(curves.grid, np.isin(curves.grid, found.hidden))}, regression at each "
+            f"At {curves.names.domain} {where}, regression at each "
             "point lies outside the coefficients' bands. The curves change there faster than the splines can, or they "
             "do not come round as a period says. Fit that part of the domain alone, or leave out the period."
         )
@@ -56,12 +57,14 @@ def _serial_notes(found: RobustFit) -> list[str]:
 def _disagreement_notes(influence: Influence, model: Model, variance: Variance) -> list[str]:
     """Where the mixed model's own coefficients are outside a band that holds nearly always."""
     grid, population, terms = model.curves.grid, model.population, model.design.terms
-    robust = RobustEstimates(influence.estimate.at(grid).T, grid, ((influence, np.eye(len(terms))[:, None]),))
+    robust = RobustEstimates.of_coefficients(influence, grid)
     reach = robust.sd_and_reach(1 - FALSE_ALARM, "familywise", 0)[1]
     outside = np.abs(population.basis.evaluate(population.coefficients, grid).T - robust.mean) > reach
     if not outside.any():
         return []
-    where = "; ".join(f"{term} at {_runs(grid, own)}" for term, own in zip(terms, outside, strict=True) if own.any())
+    where = "; ".join(
+        f"{term} at {name_runs(grid, own, MOST_NAMED)}" for term, own in zip(terms, outside, strict=True) if own.any()
+    )
     cause = (
         "It takes the effect of a covariate that varies along the curve from the quick changes within visits"
         if model.design.varies
@@ -73,10 +76,3 @@ def _disagreement_notes(influence: Influence, model: Model, variance: Variance) 
         else 'The bands may be wrong there: use variance="robust".'
     )
     return [f"The model's coefficients differ from those of regression at each point: {where}. {cause}. {consequence}"]
-
-
-def _runs(grid: FloatArray, marked: BoolArray) -> str:
-    """As in "10 to 20, 50"."""
-    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
-    runs = [f"{grid[a]:g}" + (f" to {grid[b - 1]:g}" if b - a > 1 else "") for a, b in edges]
-    return ", ".join(runs[:MOST_NAMED]) + ", ..." * (len(runs) > MOST_NAMED)

@@ -138,9 +138,14 @@ def bin_sums(curves: Curves, center: float, bins: Binning) -> BinSums:
     return BinSums(count, total, float(within))
 
 
+def name_runs(locations: FloatArray, marked: BoolArray, most: int) -> str:
+    """The first runs of `marked` locations, as in "10 to 20, 50"."""
+    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
+    runs = [f"{locations[a]:g}" + (f" to {locations[b - 1]:g}" if b - a > 1 else "") for a, b in edges]
+    return ", ".join(runs[:most]) + (", ..." if len(runs) > most else "")
+
+
 def name_bins(centers: FloatArray, marked: BoolArray) -> str:
     """Name the `marked` bins by runs of their centres, as in "3 bins (centres 10 to 20, 50)"."""
-    edges = np.flatnonzero(np.diff(np.r_[0, marked, 0])).reshape(-1, 2)
-    runs = [f"{centers[a]:g}" + (f" to {centers[b - 1]:g}" if b - a > 1 else "") for a, b in edges]
-    shown = ", ".join(runs[:12]) + (", ..." if len(runs) > 12 else "")
+    shown = name_runs(centers, marked, 12)
     return f"{marked.sum()} bins (centres {shown})" if marked.sum() > 1 else f"1 bin (centre {shown})"
