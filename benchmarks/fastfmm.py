@@ -17,7 +17,7 @@ import pandas as pd
 
 import frim_bridge as fb
 from benchmarks.placebo import draw_labels, labelled, load, reach
-from frim_bridge.runtimes.r import find_rscript
+from frim_bridge.engines.r import find_rscript
 
 RECORDED = Path(__file__).parents[1] / "vignettes/study/fastfmm"
 CUES, SESSIONS = "photometry_cues.csv.gz", "photometry_sessions.csv.gz"

@@ -12,7 +12,7 @@ import joblib
 import pandas as pd
 
 import frim_bridge as fb
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 from frim_bridge.validation.study import read_journal
 
 Found = dict[str, float]

@@ -20,7 +20,7 @@ from benchmarks.journal import code_digest, journaled, markdown, with_errors
 from benchmarks.mixed_curves import FORMULAS, Design, Mixed, simulate
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.choices import Band
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 
 BANDS: tuple[Band, ...] = ("pointwise", "simultaneous")
 #: The curves of so many subjects are scored at the outer levels, and of so many at the visit's.

@@ -17,7 +17,7 @@ import pandas as pd
 import frim_bridge as fb
 from benchmarks import mixed_curves
 from benchmarks.journal import Found, code_digest, journaled, markdown
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 
 #: The model of `mixed_curves`, and how the true fit and the other differ from `y ~ group + x` at the defaults.
 PAIRS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {

@@ -24,7 +24,7 @@ import frim_bridge as fb
 from benchmarks.journal import Found, code_digest, journaled, markdown
 from benchmarks.mixed_coverage import fit_mixed
 from benchmarks.mixed_curves import Design, simulate
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 
 Labelling = Literal["swaps", "groups", "trials"]
 

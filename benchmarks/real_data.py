@@ -34,8 +34,8 @@ import frim_bridge as fb
 from benchmarks.journal import digest, markdown
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.model.families import FamilyName
-from frim_bridge.runtimes.files import cache_folder
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.system.files import cache_folder
+from frim_bridge.system.parallel import one_blas_thread
 from frim_bridge.validation.study import read_journal
 
 #: Each set's file and family.

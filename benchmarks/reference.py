@@ -17,15 +17,15 @@ from typing import Any
 import numpy as np
 
 import frim_bridge as fb
+from frim_bridge.engines import r, stan
+from frim_bridge.output.diagnostics import convergence
 from frim_bridge.pipeline import decompose_bins, fit_bins, score_problem
 from frim_bridge.plan import Plan, make_plan
-from frim_bridge.posterior.diagnostics import convergence
-from frim_bridge.runtimes import r, stan
-from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.local.bins import bin_members
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.stage import sample_scores
+from frim_bridge.system.parallel import one_blas_thread
 from frim_bridge.validation.answers import chosen_draws
 
 SUBJECTS, VISITS = 40, 5

@@ -16,7 +16,7 @@ import pandas as pd
 
 import frim_bridge as fb
 from benchmarks.journal import Found, code_digest, journaled, markdown
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 
 THRESHOLD, LONGEST_STEP = 180, 11
 

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from frim_bridge.datasets import nhanes as nhanes
     from frim_bridge.datasets.glucose import simulate_glucose as simulate_glucose
     from frim_bridge.datasets.simulation import simulate as simulate
+    from frim_bridge.engines.selection import Engines as Engines
     from frim_bridge.fit import Fit as Fit
     from frim_bridge.fit import load as load
     from frim_bridge.pipeline import frim as frim
     from frim_bridge.questions.stretches import stretches as stretches
-    from frim_bridge.runtimes.engines import Engines as Engines
     from frim_bridge.stages.decompose.mfpca import mfpca_face as mfpca_face
     from frim_bridge.stages.local.bins import Bins as Bins
     from frim_bridge.stages.scores.problem import Sampling as Sampling
@@ -35,7 +35,7 @@ _HOMES = {
     "Bins": "stages.local.bins",
     "CrossValidation": "validation.cross_validation_result",
     "Curves": "data.curves",
-    "Engines": "runtimes.engines",
+    "Engines": "engines.selection",
     "Fit": "fit",
     "ModelComparison": "validation.comparison",
     "Sampling": "stages.scores.problem",

@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from frim_bridge.choices import EngineChoice, Method, Residuals, Variance
+from frim_bridge.curves.gap_check import check_gaps
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import VisitColumns
+from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import FrimWarning
 from frim_bridge.fit import Fit
 from frim_bridge.model.covariates import Covariates
 from frim_bridge.model.families import PARTS, FamilyName, Hurdle
 from frim_bridge.model.population import Model
 from frim_bridge.plan import Plan, make_plans
-from frim_bridge.posterior.gap_check import check_gaps
-from frim_bridge.posterior.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
-from frim_bridge.runtimes.engines import Engines
-from frim_bridge.runtimes.numerics import require_finite
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
 from frim_bridge.stages.calibrate.warm_up import WithRemainder
 from frim_bridge.stages.coefficient_notes import coefficient_notes
@@ -34,6 +32,8 @@ from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.local.stage import fit_local
 from frim_bridge.stages.scores.problem import Posterior, Sampling, ScoreProblem
 from frim_bridge.stages.scores.stage import outcome_unit, paper_population, paper_spread, sample_scores
+from frim_bridge.system.numerics import require_finite
+from frim_bridge.system.parallel import one_blas_thread
 
 
 def frim(

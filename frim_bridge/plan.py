@@ -15,6 +15,7 @@ from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.oddities import oddities
 from frim_bridge.data.visits import VisitColumns
+from frim_bridge.engines.selection import STAGES, Engines, resolve, versions
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_workers
 from frim_bridge.model.covariates import Covariates
 from frim_bridge.model.design import Design
@@ -23,13 +24,12 @@ from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.model.formula import Formula
 from frim_bridge.model.parts import part_of, require_both_parts
 from frim_bridge.model.prepare import prepare
-from frim_bridge.runtimes.engines import STAGES, Engines, resolve, versions
-from frim_bridge.runtimes.memory import require_memory
-from frim_bridge.runtimes.parallel import worker_count
 from frim_bridge.stages.decompose.stage import Components, ComponentsLike, check_components
 from frim_bridge.stages.family_shape import first_shape
 from frim_bridge.stages.local.bins import Binning, Bins, resolve_bins
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.system.memory import require_memory
+from frim_bridge.system.parallel import worker_count
 
 #: Stands for a share of variance in the estimates that are made before the MFPCA.
 LIKELY_COMPONENTS = 5

@@ -15,7 +15,7 @@ def pytest_configure():
 
 def pytest_runtest_setup(item):
     for marker in item.iter_markers("needs"):
-        from frim_bridge.runtimes.engines import why_missing
+        from frim_bridge.engines.selection import why_missing
 
         for tool in marker.args:
             if reason := why_missing(tool):
@@ -35,7 +35,7 @@ def pytest_terminal_summary(terminalreporter):
 @pytest.fixture
 def fresh_trials():
     """The engines are looked for afresh in this test, and again after it."""
-    from frim_bridge.runtimes.engines import forget_trials
+    from frim_bridge.engines.selection import forget_trials
 
     forget_trials()
     yield

@@ -9,10 +9,10 @@ import subprocess
 from functools import partial
 from importlib import util
 
+from frim_bridge.engines import cmdstan_build, conda, install, packages
+from frim_bridge.engines.r_installation import users_own
+from frim_bridge.engines.selection import why_missing
 from frim_bridge.errors import EngineError
-from frim_bridge.runtimes import cmdstan_build, conda, install, packages
-from frim_bridge.runtimes.engines import why_missing
-from frim_bridge.runtimes.r_installation import users_own
 
 say = partial(print, flush=True)
 #: R with lme4 and mgcv, and what rpy2 is compiled against.

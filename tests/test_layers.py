@@ -17,14 +17,17 @@ LAYERS = [
     "fit",
     "output",
     "questions",
-    "posterior",
+    "curves",
+    "record",
     "stages",
     "population",
     "linalg",
     "datasets",
     "model",
     "data",
-    "runtimes",
+    "engines",
+    "kernels",
+    "system",
     "choices",
     "errors",
     "arrays",
@@ -56,6 +59,6 @@ def test_imports_run_one_way():
     assert upward == []
 
 
-def test_only_the_runtimes_import_r_and_stan():
+def test_only_the_engines_import_r_and_stan():
     users = {path.parts[0] for path, module in imports() if module.split(".")[0] in ("rpy2", "cmdstanpy", "stanli")}
-    assert users == {"runtimes"}
+    assert users == {"engines"}

@@ -18,7 +18,7 @@ def test_a_wheel_holds_the_programs_and_runs_outside_the_checkout(tmp_path):
         }
     code = """
 import frim_bridge as fb
-from frim_bridge.runtimes.programs import program_path
+from frim_bridge.engines.programs import program_path
 fb.frim("y ~ 1", fb.simulate(10, 3, 20, seed=1).data, method="paper", engine="native").report("report.html")
 print(program_path("stan", "gaussian.stan"))
 """

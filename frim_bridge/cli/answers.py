@@ -9,7 +9,7 @@ import pandas as pd
 from frim_bridge.cli import jobs as work
 from frim_bridge.errors import DataError
 from frim_bridge.questions.stretches import stretches
-from frim_bridge.runtimes.files import atomic_path
+from frim_bridge.system.files import atomic_path
 from frim_bridge.validation.comparison import compare_models
 
 if TYPE_CHECKING:

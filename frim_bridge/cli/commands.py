@@ -369,8 +369,8 @@ def setup(
     """Install lme4, refund and CmdStan: with micromamba, mamba or conda, or else from their sources."""
     failed = False
     with running():
+        from frim_bridge.engines import install
         from frim_bridge.errors import require_choice
-        from frim_bridge.runtimes import install
 
         for tool in only or ():
             require_choice("--only", tool, install.ENGINES)

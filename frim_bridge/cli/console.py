@@ -66,7 +66,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 @contextmanager
 def running() -> Iterator[None]:
     """Show progress and warnings, and turn our errors and Ctrl-C into a message and an exit status."""
-    from frim_bridge.runtimes.parallel import reporting_to
+    from frim_bridge.system.parallel import reporting_to
 
     log, handler = logging.getLogger("frim_bridge"), _Log()
     log.addHandler(handler)

@@ -15,14 +15,14 @@ from frim_bridge.cli.reading import read_new_data as read_new_data
 from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import VisitName, column_names, visit_column
+from frim_bridge.engines.selection import STAGES, Engines, engines_named
 from frim_bridge.errors import DataError, require_choice, require_count
 from frim_bridge.fit import Fit, load
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.export import csv_text, require_table_path, write_table
-from frim_bridge.runtimes.engines import STAGES, Engines, engines_named
-from frim_bridge.runtimes.files import move_together
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.system.files import move_together
 from frim_bridge.validation.designs import Cell, GridName, as_cells
 
 RESULTS = ("fit.nc", "random_effects.csv", "fixed_effects.csv", "report.html")

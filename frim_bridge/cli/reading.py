@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.cli.console import say
+from frim_bridge.curves.updating.new_data import new_model
 from frim_bridge.data.clock import DAY, clock_text
 from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
@@ -16,7 +17,6 @@ from frim_bridge.data.readers import read_curves
 from frim_bridge.errors import DataError
 from frim_bridge.fit import Fit
 from frim_bridge.model.formula import parse_formula
-from frim_bridge.posterior.new_data import new_model
 
 #: The options that go to `read_curves` as they are.
 PLAIN_OPTIONS = (

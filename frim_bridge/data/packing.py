@@ -5,7 +5,7 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.data.columns import to_labels
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 #: Visits share a grid when their rows fill at least this share of it. Either way each location is exact.
 SHARED_GRID_FILL = 0.25

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.data.clock import clock_text
 from frim_bridge.errors import require_count
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 MINUTES = np.arange(0, 1440, 15)
 #: Each meal's usual minute, and the rise in log glucose at its peak, which comes `TIME_TO_PEAK` minutes later.

@@ -14,7 +14,7 @@ from frim_bridge.data.courses import Course, carried
 from frim_bridge.data.curves import Curves, Names
 from frim_bridge.errors import DataError, require_choice, require_count, require_number
 from frim_bridge.model.families import Family, FamilyName, Hurdle, ShapedFamily, get_family
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 #: Maps points of any shape to the values of a level's eigenfunctions, in a new last axis.
 Functions = Callable[[FloatArray], FloatArray]

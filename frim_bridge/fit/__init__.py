@@ -17,8 +17,8 @@ from frim_bridge.fit.of_questions import QuestionMethods
 from frim_bridge.model.families import PartName
 from frim_bridge.model.prepare import copied
 from frim_bridge.output import tables
-from frim_bridge.posterior.record import Record, TwoParts, by_part
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import Record, TwoParts, by_part
+from frim_bridge.system.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -196,7 +196,7 @@ class Fit(CurveMethods, QuestionMethods):
             Columns: parameter, kind, mean, sd, r_hat, ess_bulk, ess_tail. The kinds are "variance" and "score", and
             "calibration" for that stage's chains: each coefficient at three points, and the size of each level.
         """
-        from frim_bridge.posterior.diagnostics import diagnostics
+        from frim_bridge.output.diagnostics import diagnostics
 
         return by_part(self._record, lambda record: diagnostics(record, scores))
 
@@ -214,7 +214,7 @@ class Fit(CurveMethods, QuestionMethods):
             Its posterior has the SDs and the scores of each level, and the family's parameters. From ArviZ 1 on, it is
             an xarray.DataTree.
         """
-        from frim_bridge.posterior.diagnostics import to_arviz
+        from frim_bridge.output.diagnostics import to_arviz
 
         return to_arviz(self._record, self._record.find_subjects(subjects))
 
@@ -233,7 +233,7 @@ class Fit(CurveMethods, QuestionMethods):
         Fit
             A new fit that holds these visits too.
         """
-        from frim_bridge.posterior.update import update
+        from frim_bridge.curves.updating.update import update
 
         with one_blas_thread():
             return Fit(update(self._record, new_data), self.n_jobs)
@@ -260,7 +260,7 @@ class Fit(CurveMethods, QuestionMethods):
         DataFrame
             Columns: subject, visit, start, end, direction ("high" or "low").
         """
-        from frim_bridge.posterior.anomalies import anomalies
+        from frim_bridge.curves.anomalies.intervals import anomalies
 
         with one_blas_thread():
             return anomalies(self._record, new_data, alpha, min_length, rule, self.n_jobs)
@@ -326,7 +326,7 @@ class Fit(CurveMethods, QuestionMethods):
         Path
             The same path.
         """
-        from frim_bridge.output.storage import save
+        from frim_bridge.output.storage.file import save
 
         return save(self._record, as_path(path))
 
@@ -358,6 +358,6 @@ def load(path: str | Path, n_jobs: int = -1) -> Fit:
     Fit
         The fit as it was saved.
     """
-    from frim_bridge.output.storage import read
+    from frim_bridge.output.storage.file import read
 
     return Fit(read(as_path(path)), n_jobs)

@@ -10,16 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from frim_bridge.choices import Band, Level, Scale
+from frim_bridge.curves.bands import band_tables
+from frim_bridge.curves.draws import draws_array, impute
+from frim_bridge.curves.request import PREDICTOR, Request
 from frim_bridge.data.columns import Labels
 from frim_bridge.errors import DataError, as_path
 from frim_bridge.model.terms import INTERCEPT
-from frim_bridge.posterior.bands import band_tables
-from frim_bridge.posterior.draws import draws_array, impute
-from frim_bridge.posterior.record import Record
-from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.coefficient_draws import coefficient_draws
-from frim_bridge.runtimes.memory import require_memory
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import Record
+from frim_bridge.system.memory import require_memory
+from frim_bridge.system.parallel import one_blas_thread
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -245,7 +245,7 @@ class CurveMethods:
         return Request(level, scale, prob, band, None if at is None else self._record.points(at))
 
     def _effects(self, level: str, term: str, prob: float, band: Band, at: ArrayLike | None) -> Request:
-        self._record.model.population.random_terms.part(level, term)  # Refuses names that the model does not have.
+        self._record.model.population.random_terms.curve(level, term)  # Refuses names that the model does not have.
         return replace(self._request(level, "link", prob, band, at), term=term)
 
     def _pieces(self, request: Request, subjects: Labels | None) -> Iterator[pd.DataFrame]:
@@ -253,7 +253,7 @@ class CurveMethods:
 
     def _table(self, request: Request, subjects: Labels | None) -> pd.DataFrame:
         curves, codes = self._record.model.curves, self._record.find_subjects(subjects)
-        count = np.isin(curves.subject[request.part(self._record.model.population).level.rows(curves)], codes).sum()
+        count = np.isin(curves.subject[request.curve(self._record.model.population).level.rows(curves)], codes).sum()
         rows = float(count) * (curves.values.shape[1] if request.at is None else len(request.at[0]))
         remedy = "Choose some `subjects` or fewer points `at`, or write it in pieces with fit.write_random_effects."
         require_memory(BYTES_PER_ROW * rows, f"A table of {rows:,.0f} rows", remedy)

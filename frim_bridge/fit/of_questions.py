@@ -17,13 +17,13 @@ from frim_bridge.choices import (
 )
 from frim_bridge.data.columns import Labels
 from frim_bridge.errors import DataError
-from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.questions import means, shares, summaries, term_tests
 from frim_bridge.questions.comparisons import Comparisons, Weights
 from frim_bridge.questions.reference_grid import Given
 from frim_bridge.questions.statistics import Measure, Threshold
 from frim_bridge.questions.window import Window
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import Record, by_part
+from frim_bridge.system.parallel import one_blas_thread
 
 Columns = str | Sequence[str] | None
 

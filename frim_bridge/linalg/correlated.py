@@ -18,8 +18,8 @@ from frim_bridge.linalg.evidence import (
 from frim_bridge.linalg.independent import Sites, gather
 from frim_bridge.linalg.state_space import Filter, Steps
 from frim_bridge.model.population import Model
-from frim_bridge.model.residuals import NOISE, PARTS, ResidualProcess
-from frim_bridge.runtimes.parallel import checkpoint
+from frim_bridge.model.residuals import NOISE, PROCESSES, ResidualProcess
+from frim_bridge.system.parallel import checkpoint
 
 #: With a column for each spline, this many points fit in the processor's cache.
 POINTS_PER_PIECE = 16_000
@@ -90,8 +90,8 @@ class Series:
 
     def filter_at(self, ranges: FloatArray, variances: FloatArray, scales: FloatArray) -> Filter:
         """The same, from the process's `variances` at the anchors."""
-        steps = Steps.over(self.distances, ranges, variances[..., PARTS])
-        return Filter(steps, scales[:, PARTS], self.weights / (variances[..., NOISE] * scales[:, NOISE, None]))
+        steps = Steps.over(self.distances, ranges, variances[..., PROCESSES])
+        return Filter(steps, scales[:, PROCESSES], self.weights / (variances[..., NOISE] * scales[:, NOISE, None]))
 
 
 def pieces(count: int, width: int) -> Iterator[slice]:

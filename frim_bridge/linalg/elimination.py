@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.kernels.jit import borrowing_kernel, inlined, kernel
+from frim_bridge.kernels.lanes import LANES, load, load_down, positive_part, repeat, root, store, store_down
 from frim_bridge.linalg.layout import HIGH, LOW, PARENT, UNIT
-from frim_bridge.runtimes.jit import borrowing_kernel, inlined, kernel
-from frim_bridge.runtimes.lanes import LANES, load, load_down, positive_part, repeat, root, store, store_down
 
 # Indices of this type spare numba a test for negative ones, which would cost as much as the arithmetic.
 at = np.uint64

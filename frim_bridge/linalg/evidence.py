@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.kernels.jit import kernel
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic
@@ -15,8 +16,7 @@ from frim_bridge.model.design import Design
 from frim_bridge.model.population import Model
 from frim_bridge.model.splines import BANDS, Basis
 from frim_bridge.model.terms import RandomTerms
-from frim_bridge.runtimes.jit import kernel
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 #: Keeps the noise variance positive when the model fits the data exactly.
 SQUARES_FLOOR = 1e-10

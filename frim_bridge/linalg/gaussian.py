@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.kernels.jit import kernel
 
 
 def draw_normal(precision: FloatArray, linear: FloatArray, rng: np.random.Generator) -> FloatArray:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.kernels.jit import kernel
 from frim_bridge.linalg.evidence import (
     SQUARES_FLOOR,
     DenseEvidence,
@@ -22,8 +23,7 @@ from frim_bridge.linalg.evidence import (
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model, combine, spread
 from frim_bridge.model.splines import Placement
-from frim_bridge.runtimes.jit import kernel
-from frim_bridge.runtimes.parallel import checkpoint
+from frim_bridge.system.parallel import checkpoint
 
 POINTS_PER_BLOCK = 50_000
 #: A point of linearisation moves at most this far in a step, which keeps Newton's method from overshooting.

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.kernels.jit import kernel
 
 
 @cache

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.special import gammainc
 
 from frim_bridge.arrays import DrawArray, FloatArray
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.kernels.jit import kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from frim_bridge.model.splines import Basis
 
 #: The order of the last axis wherever there is a value for each source. A family without noise never uses the last.
 SOURCES = ("rough", "smooth", "noise")
-PARTS, NOISE = slice(0, 2), 2
+PROCESSES, NOISE = slice(0, 2), 2
 #: A profile is cut off here, at an SD of a thousand times the typical one or a thousandth. Where curves have no noise
 #: it would fall without end.
 PROFILE_LIMIT = 14.0

@@ -127,7 +127,7 @@ class RandomTerm:
 
 
 @dataclass(frozen=True)
-class Part:
+class RandomCurve:
     """What a random curve is made of: one effect of one term; or the total, in which each effect is multiplied."""
 
     level: Level
@@ -207,15 +207,15 @@ class RandomTerms:
         """The linear map of the columns that goes with a map of the effects, if that mixes none of different terms."""
         return np.asarray(of_effects[np.ix_(self.effect, self.effect)] * (self.sums @ self.sums.T))
 
-    def part(self, level: str, effect: str = INTERCEPT) -> Part:
+    def curve(self, level: str, effect: str = INTERCEPT) -> RandomCurve:
         """The curves that users ask for by these names."""
         require_choice("level", level, (TOTAL.name, *(known.name for known in self.levels)))
         if level == TOTAL.name and effect == INTERCEPT:
-            return Part(TOTAL, slice(0, self.visit.components.stop), slice(0, self.visit.columns.stop))
+            return RandomCurve(TOTAL, slice(0, self.visit.components.stop), slice(0, self.visit.columns.stop))
         own = [term for term in self.terms if term.level.name == level]
         for term in own:
             if effect in term.effects:
-                return Part(term.level, term.components, term.columns_of(term.effects.index(effect)))
+                return RandomCurve(term.level, term.components, term.columns_of(term.effects.index(effect)))
         if not own:
             raise DataError(f"The total is the sum of all the terms. For term={effect!r} alone, name its level.")
         raise DataError(

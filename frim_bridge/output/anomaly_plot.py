@@ -7,15 +7,15 @@ import pandas as pd
 import plotnine as p9
 
 from frim_bridge.choices import Rule
+from frim_bridge.curves.anomalies.intervals import find_anomalies
+from frim_bridge.curves.anomalies.new_visit import new_visits
+from frim_bridge.curves.anomalies.paper_rule import pooled_band, visit_effect
+from frim_bridge.curves.updating.new_data import new_model
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError
 from frim_bridge.output.plot_parts import BAND, BLUE, RED, as_panels, base, observations, plain
-from frim_bridge.posterior.anomalies import find_anomalies
-from frim_bridge.posterior.new_data import new_model
-from frim_bridge.posterior.new_visit import new_visits
-from frim_bridge.posterior.pooled import pooled_band, visit_effect
-from frim_bridge.posterior.record import Record, match_labels
+from frim_bridge.record import Record, match_labels
 
 PARTS = ("data: the new visit (blue) and the others", "visit effect: the new visit, and the others' band")
 

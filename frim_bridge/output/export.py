@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.errors import DataError
-from frim_bridge.runtimes.files import atomic_path
+from frim_bridge.system.files import atomic_path
 
 #: Text that a spreadsheet would run as a formula, unless it is just a signed number.
 FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")

@@ -14,7 +14,7 @@ from frim_bridge.data.clock import clock_text
 from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.domain import MINUTES
-from frim_bridge.posterior.record import Record
+from frim_bridge.record import Record
 
 if TYPE_CHECKING:
     from plotnine.ggplot import PlotAddable

@@ -11,12 +11,15 @@ import plotnine as p9
 
 from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band, Level, PlotKind, Scale
+from frim_bridge.curves.bands import bands
+from frim_bridge.curves.request import PREDICTOR, Request
 from frim_bridge.data.columns import Labels, label_list
 from frim_bridge.errors import DataError, require_choice, require_count
 from frim_bridge.model.families import PARTS, PartName
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
 from frim_bridge.output.anomaly_plot import plot_anomalies
+from frim_bridge.output.diagnostics import sd_draws
 from frim_bridge.output.plot_parts import (
     BAND,
     BLUE,
@@ -33,11 +36,8 @@ from frim_bridge.output.plot_parts import (
     spread_out,
     weekday_order,
 )
-from frim_bridge.posterior.bands import bands
-from frim_bridge.posterior.diagnostics import sd_draws
-from frim_bridge.posterior.record import Record, match_labels
-from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.stretches import stretches
+from frim_bridge.record import Record, match_labels
 
 #: How many subjects, or groups of a middle level, are shown if none are named; and how many visits if none are.
 EXAMPLE_GROUPS, MOST_VISITS = 9, 21
@@ -95,7 +95,7 @@ def _band_plot(
     record: Record, request: Request, subjects: Labels | None, visits: Labels | None, with_data: bool, title: str
 ) -> p9.ggplot:
     curves = record.curves
-    level = request.part(record.model.population).level
+    level = request.curve(record.model.population).level
     if subjects is None and visits is None:
         rows = _examples(record) if level.per_visit else spread_out(level.rows(curves), EXAMPLE_GROUPS)
     else:
@@ -185,7 +185,7 @@ def plot_random_effects(
     term: str = INTERCEPT,
 ) -> p9.ggplot:
     """Random effects with their bands. Gaps are shaded."""
-    record.model.population.random_terms.part(level, term)
+    record.model.population.random_terms.curve(level, term)
     title = f"random effect ({level})" if term == INTERCEPT else f"random slope of {term} ({level})"
     plot = _band_plot(record, Request(level, "link", prob, band, term=term), subjects, visits, False, title)
     return plot + p9.geom_hline(yintercept=0, linetype="dotted")

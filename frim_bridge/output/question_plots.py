@@ -24,11 +24,11 @@ from frim_bridge.output.plot_parts import (
     plain,
     spread_out,
 )
-from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.questions.stretches import NULL, curve_keys, stretches
 from frim_bridge.questions.term_tests import pointwise_f
 from frim_bridge.questions.window import Window
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import Record, by_part
+from frim_bridge.system.parallel import one_blas_thread
 
 #: More curves than this get panels of their own, and not colours. More panels or intervals than this are thinned.
 MOST_OVERLAID, MOST_PANELS, MOST_LABELLED, MOST_INTERVALS = 4, 28, 40, 300

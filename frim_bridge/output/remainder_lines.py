@@ -3,8 +3,8 @@
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.residuals import NOISE, PARTS, SOURCES, ResidualProcess
-from frim_bridge.posterior.record import Record
+from frim_bridge.model.residuals import NOISE, PROCESSES, SOURCES, ResidualProcess
+from frim_bridge.record import Record
 
 #: A source with less than this share of the variance is too small for its variation to be known, or to matter.
 SLIGHT_SHARE = 1e-3
@@ -18,7 +18,7 @@ def remainder_lines(record: Record) -> list[tuple[str, str]]:
     variances = process.variances_at(record.grid) * np.exp(2 * record.scales.noise).mean()
     variances[:, NOISE] *= record.model.family.has_noise
     sizes = np.sqrt(variances.mean(axis=0))
-    parts = zip(SOURCES[PARTS], sizes[PARTS], process.ranges, strict=True)
+    parts = zip(SOURCES[PROCESSES], sizes[PROCESSES], process.ranges, strict=True)
     lines = [("Remainder", ", ".join(f"{name} SD {size:.3g} with range {reach:.3g}" for name, size, reach in parts))]
     for name, sources in (("Its SD", np.array([1, 1, 0])), ("Noise's SD", np.array([0, 0, 1]))):
         if sizes**2 @ sources > SLIGHT_SHARE * np.sum(sizes**2):

@@ -18,10 +18,10 @@ from frim_bridge.output import report_tables
 from frim_bridge.output.plots import plot
 from frim_bridge.output.question_plots import plot_variance_shares
 from frim_bridge.output.summary import review
-from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.questions.shares import variance_shares
-from frim_bridge.runtimes.files import atomic_path
-from frim_bridge.runtimes.parallel import one_blas_thread, report_progress
+from frim_bridge.record import Record, by_part
+from frim_bridge.system.files import atomic_path
+from frim_bridge.system.parallel import one_blas_thread, report_progress
 
 #: The summary's lines that open the page. The others are among its details.
 OPENING = ("Model", "Random", "Data", "Parts", "Updates")

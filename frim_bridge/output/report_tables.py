@@ -8,13 +8,13 @@ from frim_bridge.data.clock import clock_text
 from frim_bridge.model.domain import MINUTES
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
+from frim_bridge.output.diagnostics import diagnostics
 from frim_bridge.output.question_plots import p_text
-from frim_bridge.posterior.diagnostics import diagnostics
-from frim_bridge.posterior.record import Record
 from frim_bridge.questions import term_tests
 from frim_bridge.questions.shares import level_sizes
 from frim_bridge.questions.stretches import stretches
 from frim_bridge.questions.window import Window
+from frim_bridge.record import Record
 
 CHECKED_SCORES = 100
 KINDS = {"calibration": "the population", "variance": "the SDs", "score": "some of the scores"}

@@ -6,20 +6,20 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.curves.batches import blocks
+from frim_bridge.curves.block import Block
+from frim_bridge.curves.remainder_curves import requested_curves
+from frim_bridge.curves.request import PREDICTOR, Request
 from frim_bridge.errors import FrimWarning
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.linalg.independent import Sites, pearson_residuals, sites_at
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.remainder_lines import remainder_lines
 from frim_bridge.output.tables import part_correlation
-from frim_bridge.posterior.batches import blocks
-from frim_bridge.posterior.block import Block
-from frim_bridge.posterior.record import Record
-from frim_bridge.posterior.remainder_curves import requested_curves
-from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.shares import level_sizes
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import Record
 from frim_bridge.stages.scores.stage import split_rhat
+from frim_bridge.system.parallel import one_blas_thread
 
 CHECKED_SUBJECTS, MOST_LISTED_TERMS = 200, 4
 #: Either fault at its limit makes the bands about a tenth too narrow.

@@ -6,14 +6,14 @@ from numpy.typing import ArrayLike
 
 from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band
+from frim_bridge.curves.batches import blocks
+from frim_bridge.curves.quantiles import limits
 from frim_bridge.errors import require_probability
 from frim_bridge.model.terms import INTERCEPT
-from frim_bridge.posterior.batches import blocks
-from frim_bridge.posterior.coefficients import coefficient_bands
-from frim_bridge.posterior.keys import component_keys, score_keys
-from frim_bridge.posterior.quantiles import limits
-from frim_bridge.posterior.record import Record, TwoParts
-from frim_bridge.runtimes.numerics import require_finite
+from frim_bridge.output.keys import component_keys, score_keys
+from frim_bridge.questions.coefficient_bands import coefficient_bands
+from frim_bridge.record import Record, TwoParts
+from frim_bridge.system.numerics import require_finite
 
 
 def fixed_effects(record: Record, prob: float, band: Band, at: ArrayLike | None) -> pd.DataFrame:

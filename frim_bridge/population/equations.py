@@ -24,7 +24,7 @@ from frim_bridge.model.population import symmetric_root
 from frim_bridge.model.splines import Basis
 from frim_bridge.population.knots import Nodes
 from frim_bridge.population.working_scale import WorkingScale
-from frim_bridge.runtimes.parallel import checkpoint
+from frim_bridge.system.parallel import checkpoint
 
 #: A block of whole subjects has about this many points.
 POINTS_PER_BLOCK = 200_000

@@ -19,7 +19,7 @@ from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.population.cr2 import Leverages
 from frim_bridge.population.equations import Equations, Functions, Sums
 from frim_bridge.population.knots import ZONES, Splines
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 #: The chance that noise alone adds a knot anywhere. With under 30 subjects it does so more often, which costs a little
 #: precision. A stricter test would miss the features of small studies.

@@ -14,7 +14,7 @@ from frim_bridge.arrays import FloatArray, Rows
 from frim_bridge.model.families import Family
 from frim_bridge.model.families.links import Link
 from frim_bridge.model.population import Model
-from frim_bridge.model.residuals import PARTS
+from frim_bridge.model.residuals import PROCESSES
 
 #: The table of m has this step in eta, and reaches so far beyond the model's own predictors. It has so many SDs.
 STEP, REACH, TABLE_SDS = 0.05, 10.0, 24
@@ -91,7 +91,7 @@ class Conditional:
         variance = model.functions(rows) ** 2 @ model.population.variances
         if model.remainder is not None:
             points = np.nan_to_num(model.curves.locations_of(rows), nan=model.curves.span[0])
-            variance = variance + model.remainder.process.variances_at(points)[..., PARTS].sum(axis=-1)
+            variance = variance + model.remainder.process.variances_at(points)[..., PROCESSES].sum(axis=-1)
         return np.asarray(np.sqrt(variance))
 
     def about(self, rows: Rows, eta: FloatArray) -> Linearised:

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.special import chdtri
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.curves.draws import draws_stream
 from frim_bridge.errors import require_count
 from frim_bridge.population.influence import Influence
-from frim_bridge.posterior.coefficients import degrees_of
-from frim_bridge.posterior.draws import draws_stream
-from frim_bridge.posterior.record import Record, by_part
+from frim_bridge.questions.coefficient_bands import degrees_of
 from frim_bridge.questions.estimates import with_joint_spread
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.record import Record, by_part
+from frim_bridge.system.memory import require_memory
 
 if TYPE_CHECKING:
     from xarray import DataArray

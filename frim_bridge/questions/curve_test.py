@@ -10,7 +10,7 @@ from scipy.special import fdtrc, ndtr
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.population.random_field import crossing_rate
-from frim_bridge.posterior.coefficients import satterthwaite
+from frim_bridge.questions.coefficient_bands import satterthwaite
 from frim_bridge.questions.estimates import Estimates
 
 #: Points are weighted by a power of their precision, which is a half if that has so many degrees of freedom.

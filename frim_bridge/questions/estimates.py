@@ -11,13 +11,13 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import JointBand
 from frim_bridge.errors import require_choice, require_probability
 from frim_bridge.model.population import Spread
-from frim_bridge.posterior.coefficients import SIMULATED_CURVES, degrees_of, sd_and_reach
-from frim_bridge.posterior.record import Record
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.questions.coefficient_bands import SIMULATED_CURVES, degrees_of, sd_and_reach
+from frim_bridge.record import Record
 from frim_bridge.stages.decompose.stage import smooth_coefficients
 from frim_bridge.stages.local.bins import Binning
 from frim_bridge.stages.local.stage import fit_local
 from frim_bridge.stages.scores.stage import paper_spread
+from frim_bridge.system.memory import require_memory
 
 #: The coefficients have at most about a hundred degrees of freedom, so this many points show a curve's extremes.
 JUDGED_POINTS = 300

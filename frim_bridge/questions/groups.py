@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
-from frim_bridge.posterior.coefficients import satterthwaite
+from frim_bridge.questions.coefficient_bands import satterthwaite
 
 
 @dataclass(eq=False)

@@ -7,8 +7,8 @@ type III hypotheses, as in emmeans's `joint_tests`, and do not depend on how fac
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.posterior.record import Record
 from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
+from frim_bridge.record import Record
 
 #: At most this many of the data's combinations of a term's covariates show how its columns enter an interaction.
 MOST_ROWS = 2000

@@ -12,18 +12,18 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Averaging, ContrastScale, JointBand, MeanScale
+from frim_bridge.curves.bands import Bands
 from frim_bridge.errors import DataError, require_choice
 from frim_bridge.model.families.links import Link, Log
 from frim_bridge.model.residuals import NOISE
 from frim_bridge.population.estimates import RobustEstimates
-from frim_bridge.posterior.bands import Bands
-from frim_bridge.posterior.record import Record, by_part
 from frim_bridge.questions.comparisons import CONTRAST, Comparisons
 from frim_bridge.questions.estimates import Estimates, combinations
 from frim_bridge.questions.population_means import PopulationMeans
 from frim_bridge.questions.reference_grid import Cells, Given, ReferenceGrid
 from frim_bridge.questions.stretches import NULL
 from frim_bridge.questions.two_parts import sum_of_parts
+from frim_bridge.record import Record, by_part
 
 #: The step on the link scale of the differences that give a mean's derivatives.
 STEP = 1e-4

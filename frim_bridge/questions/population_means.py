@@ -23,11 +23,11 @@ from frim_bridge.model.families.links import Link, Log
 from frim_bridge.model.model_matrix import fixed_rows
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.population.influence import Influence
-from frim_bridge.posterior.record import Record
 from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.record import Record
 from frim_bridge.stages.coefficient_notes import fit_notes
 from frim_bridge.stages.coefficients import mean_coefficients, model_errors
+from frim_bridge.system.memory import require_memory
 
 #: So many predictions are held at a time.
 PREDICTIONS = 2_000_000

@@ -19,7 +19,7 @@ from frim_bridge.errors import DataError, require_choice, require_number
 from frim_bridge.model.covariates import Covariates, plain_factor
 from frim_bridge.model.known import column_numbers
 from frim_bridge.model.model_matrix import fixed_rows, fixed_spec
-from frim_bridge.posterior.record import Record, match_labels
+from frim_bridge.record import Record, match_labels
 
 MOST_CELLS = 1_000_000
 Given = Mapping[str, Labels]

@@ -18,10 +18,10 @@ from scipy.sparse import csr_array
 from frim_bridge.arrays import FloatArray
 from frim_bridge.errors import DataError, FrimWarning, require_probability
 from frim_bridge.model.population import Model, symmetric_root
-from frim_bridge.model.residuals import NOISE, PARTS
+from frim_bridge.model.residuals import NOISE, PROCESSES
 from frim_bridge.model.terms import VISIT, RandomTerm
-from frim_bridge.posterior.record import Record
 from frim_bridge.questions.window import Window
+from frim_bridge.record import Record
 
 DRAWS = 1000
 NOISE_LEVEL = "noise"
@@ -94,7 +94,7 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
     noise = np.ones((1, len(points)))
     if model.remainder is not None:
         sources = _mean_scales(model, len(loadings), rng)[:, None] * model.remainder.process.variances_at(points)
-        found[VISIT.name] += dispersion[:, None] * pooled(sources[:, :, PARTS].sum(axis=2))
+        found[VISIT.name] += dispersion[:, None] * pooled(sources[:, :, PROCESSES].sum(axis=2))
         noise = sources[:, :, NOISE]
     return found | ({NOISE_LEVEL: dispersion[:, None] * pooled(noise)} if model.family.has_noise else {})
 

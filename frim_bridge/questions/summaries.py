@@ -13,21 +13,21 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.choices import Pooling, Scale
+from frim_bridge.curves.draws import Drawn, draws_stream, map_draws
+from frim_bridge.curves.request import PREDICTOR, Request
 from frim_bridge.data.columns import find_column, has_column, to_covariate
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import split_labels
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_probability
 from frim_bridge.model.terms import VISIT
-from frim_bridge.posterior.draws import Drawn, draws_stream, map_draws
-from frim_bridge.posterior.record import Record, by_part
-from frim_bridge.posterior.request import PREDICTOR, Request
 from frim_bridge.questions.comparisons import Comparisons
 from frim_bridge.questions.groups import GroupSums, combination
 from frim_bridge.questions.statistics import Measure
 from frim_bridge.questions.visit_averages import VisitAverages, usual_step
-from frim_bridge.runtimes.memory import require_memory
-from frim_bridge.runtimes.numerics import require_finite
-from frim_bridge.runtimes.parallel import worker_count
+from frim_bridge.record import Record, by_part
+from frim_bridge.system.memory import require_memory
+from frim_bridge.system.numerics import require_finite
+from frim_bridge.system.parallel import worker_count
 
 COLUMNS = ["mean", "sd", "lower", "upper"]
 FEWEST_DRAWS = 20

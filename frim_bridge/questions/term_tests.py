@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.posterior.record import Record
 from frim_bridge.questions.curve_test import curve_test, f_along
 from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations, with_joint_spread
 from frim_bridge.questions.hypotheses import hypotheses
 from frim_bridge.questions.robust_term import RobustTerm
 from frim_bridge.questions.window import Window
+from frim_bridge.record import Record
 
 
 def tests(record: Record, window: Window) -> pd.DataFrame:

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.posterior.record import TwoParts
 from frim_bridge.questions.estimates import Estimates, combinations
+from frim_bridge.record import TwoParts
 
 
 def sum_of_parts(hurdle: TwoParts, weights: Sequence[FloatArray], points: FloatArray) -> Estimates:

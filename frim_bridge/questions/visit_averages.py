@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.curves.draws import Drawn
 from frim_bridge.data.curves import Curves
-from frim_bridge.posterior.draws import Drawn
 from frim_bridge.questions.statistics import Measure, MeasureAt
 
 #: Where visits have their own locations, a gap lies between two observations so many usual steps apart.

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.errors import DataError
-from frim_bridge.posterior.record import Record
+from frim_bridge.record import Record
 
 #: Points within this share of the domain from an end of the window count as on it.
 ROUNDING = 1e-9

@@ -18,8 +18,8 @@ from frim_bridge.population.influence import Influence
 from frim_bridge.population.knots import MOST_NODES, Nodes
 from frim_bridge.population.regression import Regression
 from frim_bridge.population.working_scale import Additive, Conditional, Marginal
-from frim_bridge.runtimes.numerics import require_finite
 from frim_bridge.stages.local.result import LocalFits
+from frim_bridge.system.numerics import require_finite
 
 #: The prior's SD about the model's coefficients, in SDs of one visit's linear predictor. Under a link it must hold the
 #: estimate where a small group has no event. Without one it only fills stretches that have no data.

@@ -15,8 +15,8 @@ from frim_bridge.linalg.coupling import Pair
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes.parallel import checkpoint
 from frim_bridge.stages.scores.approximation import quadratic_at
+from frim_bridge.system.parallel import checkpoint
 
 #: The estimate uses a sample of subjects with about this many visits.
 SAMPLED_VISITS = 6000

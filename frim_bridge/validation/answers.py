@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.curves.block import Block, spans, take_subjects
+from frim_bridge.engines.selection import STAGES
 from frim_bridge.errors import DataError
 from frim_bridge.linalg.evidence import score_layout
+from frim_bridge.output.diagnostics import import_arviz
 from frim_bridge.pipeline import decompose_bins, fit_bins, score_problem
 from frim_bridge.plan import Plan
-from frim_bridge.posterior.block import Block, spans, take_subjects
-from frim_bridge.posterior.diagnostics import import_arviz
-from frim_bridge.posterior.record import new_streams
-from frim_bridge.runtimes.engines import STAGES
-from frim_bridge.runtimes.files import atomic_path
-from frim_bridge.runtimes.parallel import one_blas_thread
+from frim_bridge.record import new_streams
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.stage import sample_scores
+from frim_bridge.system.files import atomic_path
+from frim_bridge.system.parallel import one_blas_thread
 
 STATISTICS = ("means", "SDs", "2.5% quantiles", "97.5% quantiles")
 COMPARED_SCORES = 200

@@ -14,16 +14,16 @@ import pandas as pd
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.choices import EngineChoice
+from frim_bridge.curves.draws import Drawn, map_draws
+from frim_bridge.curves.request import PREDICTOR, Request
 from frim_bridge.data.curves import Curves
+from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count
 from frim_bridge.fit import Fit
-from frim_bridge.posterior.draws import Drawn, map_draws
-from frim_bridge.posterior.record import Record
-from frim_bridge.posterior.request import PREDICTOR, Request
-from frim_bridge.runtimes.engines import Engines
-from frim_bridge.runtimes.parallel import report_progress
+from frim_bridge.record import Record
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.system.parallel import report_progress
 from frim_bridge.validation.cross_validation import fit_without
 from frim_bridge.validation.cross_validation_hiding import TASKS, Hidings, Task, hidden_length
 from frim_bridge.validation.scoring import crps

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
-from frim_bridge.posterior.block import spans
-from frim_bridge.posterior.draws import curve_draws
-from frim_bridge.posterior.quantiles import count_limits
-from frim_bridge.posterior.record import Record
-from frim_bridge.posterior.request import PREDICTOR, Request
-from frim_bridge.runtimes.parallel import parallel_map
+from frim_bridge.curves.block import spans
+from frim_bridge.curves.draws import curve_draws
+from frim_bridge.curves.quantiles import count_limits
+from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.record import Record
+from frim_bridge.system.parallel import parallel_map
 from frim_bridge.validation.scoring import chance_inside, crps
 
 #: A worker draws about this many values at once.

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.datasets.simulation import simulate
+from frim_bridge.engines.selection import STAGES, engines_named, versions, why_missing
 from frim_bridge.errors import FrimError, FrimWarning
 from frim_bridge.pipeline import frim
-from frim_bridge.runtimes.engines import STAGES, engines_named, versions, why_missing
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
 

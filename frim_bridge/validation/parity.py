@@ -13,10 +13,10 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import EngineChoice
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
+from frim_bridge.engines.selection import STAGES, Engines
 from frim_bridge.errors import DataError, EngineError, FrimWarning
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.plan import Plan, engines_for, make_plans
-from frim_bridge.runtimes.engines import STAGES, Engines
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.scores.stage import outcome_unit

@@ -9,19 +9,19 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Band, Level, Method
+from frim_bridge.curves.bands import block_bands, moments_suffice
+from frim_bridge.curves.batches import blocks
+from frim_bridge.curves.leftover import reported_coefficients
+from frim_bridge.curves.request import Request
 from frim_bridge.datasets.simulation import Simulation
 from frim_bridge.model.terms import SUBJECT, TOTAL, VISIT
 from frim_bridge.pipeline import fit_bins, run_stages
 from frim_bridge.plan import default_variance, make_plan
-from frim_bridge.posterior.bands import block_bands, moments_suffice
-from frim_bridge.posterior.batches import blocks
-from frim_bridge.posterior.coefficients import coefficient_bands
-from frim_bridge.posterior.leftover import reported_coefficients
-from frim_bridge.posterior.record import Record
-from frim_bridge.posterior.request import Request
-from frim_bridge.runtimes.parallel import reporting_to
+from frim_bridge.questions.coefficient_bands import coefficient_bands
+from frim_bridge.record import Record
 from frim_bridge.stages.local.bins import Bins
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.system.parallel import reporting_to
 from frim_bridge.validation.designs import Cell
 
 PROB = 0.95

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.errors import DataError, require_choice, require_count
-from frim_bridge.runtimes.parallel import parallel_stream
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.system.parallel import parallel_stream
 from frim_bridge.validation.designs import PUBLISHED, Cell, Grid, as_cells
 from frim_bridge.validation.replicate import FITS, MEASURES, FitName, Task, run_replicate
 

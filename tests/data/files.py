@@ -4,7 +4,7 @@ import subprocess
 import warnings
 
 import frim_bridge as fb
-from frim_bridge.runtimes.r import find_rscript
+from frim_bridge.engines.r import find_rscript
 
 
 def read(folder, content, *arguments, **options):

@@ -8,7 +8,7 @@ import pytest
 
 import frim_bridge as fb
 from benchmarks.mixed_curves import Design, simulate
-from frim_bridge.runtimes.r import find_rscript
+from frim_bridge.engines.r import find_rscript
 from tests.support import assert_sound, mixed_example, mixed_fit
 
 LONG = simulate(Design("varying", 4, trials=4, points=10), 1).data.assign(time=lambda t: (1 + 9 * t["time"]).round())

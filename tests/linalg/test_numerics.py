@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import halfcauchy, halfnorm, multivariate_normal
 
+from frim_bridge.curves.block import take_subjects
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.linalg.quadratic import Normal, compress
 from frim_bridge.model.families import get_family
-from frim_bridge.posterior.block import take_subjects
 from frim_bridge.stages.scores import likelihood
 from frim_bridge.stages.scores.approximation import quadratic_at
 from frim_bridge.stages.scores.variances import Prior

@@ -5,11 +5,11 @@ import pytest
 from scipy.special import expit
 from scipy.stats import kstest
 
+from frim_bridge.kernels import double, single
+from frim_bridge.kernels.jit import inlined, row_likelihood
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.families import Family, get_family
-from frim_bridge.runtimes import double, single
-from frim_bridge.runtimes.jit import inlined, row_likelihood
 
 
 def test_exponentials_are_right_to_the_last_digits():

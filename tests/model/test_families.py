@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import frim_bridge as fb
+from frim_bridge.kernels.jit import row_likelihood
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.families import FAMILIES, Family, FamilyName
 from frim_bridge.model.families.binomial import Binomial
@@ -19,7 +20,6 @@ from frim_bridge.model.families.gamma import Gamma
 from frim_bridge.model.families.negbinomial import NegativeBinomial
 from frim_bridge.model.families.poisson import Poisson
 from frim_bridge.model.families.positive_counts import PositiveCounts
-from frim_bridge.runtimes.jit import row_likelihood
 from frim_bridge.stages.local import lme4
 from frim_bridge.stages.local.result import BinProblem
 from frim_bridge.stages.scores import likelihood

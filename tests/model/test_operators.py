@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import frim_bridge as fb
+from frim_bridge.engines.r import find_rscript
 from frim_bridge.model.families import get_family
 from frim_bridge.model.prepare import prepare
-from frim_bridge.runtimes.r import find_rscript
 from tests.support import quick, small_table
 
 DATA = small_table(subjects=6, points=6).assign(

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from frim_bridge.engines.selection import versions
 from frim_bridge.pipeline import score_problem
-from frim_bridge.runtimes.engines import versions
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.validation.answers import answer, save_answers, summarize_posterior
 from tests.parity import cases, emmeans_case, family_case, mixed_case, remainder_case, sandwich_case

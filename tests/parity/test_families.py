@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 
 import frim_bridge as fb
+from frim_bridge.curves.block import Block
+from frim_bridge.curves.both_parts import BothParts
+from frim_bridge.engines.r import find_rscript
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.pipeline import decompose_bins, fit_bins, score_problem
 from frim_bridge.plan import make_plan, make_plans
-from frim_bridge.posterior.block import Block
-from frim_bridge.posterior.coupled import BothParts
-from frim_bridge.runtimes.r import find_rscript
 from frim_bridge.stages.scores.stage import sample_scores
 from frim_bridge.validation.answers import answer, load_answers, summarize_posterior
 from frim_bridge.validation.parity import compare_answers, compare_local, compare_posteriors

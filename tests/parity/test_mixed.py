@@ -9,9 +9,9 @@ import pytest
 
 import frim_bridge as fb
 from benchmarks.mixed_curves import FORMULAS, Design, simulate
+from frim_bridge.engines.r import find_rscript
 from frim_bridge.pipeline import decompose_bins, fit_bins, score_problem
 from frim_bridge.plan import make_plan
-from frim_bridge.runtimes.r import find_rscript
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.stages.scores.stage import outcome_unit, sample_scores
 from frim_bridge.validation.answers import answer, load_answers, summarize_posterior

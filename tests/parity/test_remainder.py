@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import frim_bridge as fb
-from frim_bridge.posterior.bands import block_bands
-from frim_bridge.posterior.block import Block
-from frim_bridge.posterior.request import Request
+from frim_bridge.curves.bands import block_bands
+from frim_bridge.curves.block import Block
+from frim_bridge.curves.request import Request
 from frim_bridge.stages.scores.stage import sample_scores
 from tests.parity import remainder_case as case
 from tests.parity.cases import ANSWERS

@@ -11,7 +11,7 @@ from frim_bridge.data.clock import start_of_day
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.readers.folders import read_source
 from frim_bridge.data.readers.layouts import to_curves
-from frim_bridge.data.readers.request import DecimalMark, Request
+from frim_bridge.data.readers.options import DecimalMark, ReadOptions
 from frim_bridge.data.readers.timestamps import require_zone
 from frim_bridge.data.visits import VisitColumns
 from frim_bridge.errors import DataError, require_choice
@@ -96,7 +96,7 @@ def read_curves(
         require_choice("decimal", decimal, DecimalMark)
     if timezone is not None:
         require_zone(timezone)
-    request = Request(
+    request = ReadOptions(
         response=response,
         subject=subject,
         visit=visit,

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from frim_bridge.data.columns import BEYOND_RANGE, CLOCK, MISSING_WORDS, beyond_range_error, row_name
-from frim_bridge.data.readers.request import Request, Source
+from frim_bridge.data.readers.options import ReadOptions, Source
 from frim_bridge.errors import DataError, FrimWarning
 
 WHOLE = r"0|-?[1-9]\d{0,17}"
@@ -57,7 +57,7 @@ def type_columns(
     labels: Collection[Hashable],
     measured: Collection[Hashable],
     checked: Collection[Hashable],
-    request: Request,
+    request: ReadOptions,
 ) -> pd.DataFrame:
     """Turn text into numbers where all of a column is numbers. `labels` keep their spelling, such as 007.
 
@@ -111,7 +111,7 @@ def _evident_mark(texts: list[_Text]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _limits(texts: list[_Text], source: Source, request: Request) -> tuple[float, float] | None:
+def _limits(texts: list[_Text], source: Source, request: ReadOptions) -> tuple[float, float] | None:
     """The values for a sensor's Low and High, which these columns have."""
     if request.limits or not texts:
         return request.limits

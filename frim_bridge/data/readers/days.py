@@ -10,7 +10,7 @@ from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.data.clock import DAY, daytime_pause, run_from, warn_of_cut_nights
 from frim_bridge.data.columns import find_column, has_column, row_name, to_locations
 from frim_bridge.data.curves import Names
-from frim_bridge.data.readers.request import Device, Request
+from frim_bridge.data.readers.options import Device, ReadOptions
 from frim_bridge.data.readers.timestamps import Stamps, read_stamps
 from frim_bridge.data.visits import column_names
 from frim_bridge.errors import DataError, FrimWarning
@@ -20,7 +20,7 @@ CLOCK_CHANGE_MONTHS, CLOCK_CHANGE_HOURS, SUNDAY = (3, 4, 10, 11), (1, 2, 3), 6
 
 
 def split_timestamp(
-    frame: pd.DataFrame, columns: Sequence[Hashable], names: Names, request: Request, device: Device | None
+    frame: pd.DataFrame, columns: Sequence[Hashable], names: Names, request: ReadOptions, device: Device | None
 ) -> pd.DataFrame:
     """Replace the timestamps by the date, as the visit, and the minute of the day. Add `weekday` if there is none.
 
@@ -55,7 +55,7 @@ def split_timestamp(
     return rest.assign(**added)[~_second_readings([subjects, *visits], stamps, columns[0], device)]  # type: ignore[arg-type]
 
 
-def _stamps(frame: pd.DataFrame, columns: Sequence[Hashable], request: Request, device: Device | None) -> Stamps:
+def _stamps(frame: pd.DataFrame, columns: Sequence[Hashable], request: ReadOptions, device: Device | None) -> Stamps:
     stamps = read_stamps(frame[columns[0]], request, device)
     if len(columns) == 1:
         return stamps

@@ -14,7 +14,7 @@ import pandas as pd
 from frim_bridge.data.columns import CLOCK, blank_cells, find_column, has_column
 from frim_bridge.data.readers import text
 from frim_bridge.data.readers.dates import read_dates
-from frim_bridge.data.readers.request import TIMESTAMP, Device, Request, Source
+from frim_bridge.data.readers.options import TIMESTAMP, Device, ReadOptions, Source
 from frim_bridge.data.readers.timestamps import holds_dates
 from frim_bridge.errors import DataError
 
@@ -28,7 +28,7 @@ DEXCOM_LIMITS = {"mg/dl": (40, 400), "mmol/l": (2.2, 22.2)}
 UK_BIOBANK = re.compile(r'"?acceleration \(mg\) - (\S+ \S+) - .* - sampleRate = (\d+) seconds')
 
 
-def read_with_preamble(content: str, request: Request, path: Path) -> Source | None:
+def read_with_preamble(content: str, request: ReadOptions, path: Path) -> Source | None:
     """An export whose settings stand above its readings, or None if `content` is no such thing."""
     first_line = content[:500].lstrip().partition("\n")[0]
     if re.search(r"(?i)created by actigraph", first_line):
@@ -43,7 +43,7 @@ def read_with_preamble(content: str, request: Request, path: Path) -> Source | N
     return None
 
 
-def recognise(source: Source, request: Request) -> Source:
+def recognise(source: Source, request: ReadOptions) -> Source:
     """The readings of a table whose headers are those of a known export. Any other table is returned as it is."""
     headers = [str(header) for header in source.cells.columns]
     laid_out_by_user = any(
@@ -55,7 +55,7 @@ def recognise(source: Source, request: Request) -> Source:
     return _dexcom(source, request) or _libreview(source, request) or _fitabase(source, request) or source
 
 
-def _export(source: Source, device: Device, main: str | None, request: Request) -> Source:
+def _export(source: Source, device: Device, main: str | None, request: ReadOptions) -> Source:
     """Give the `main` measurement the device's short name for it, or the response's if that is another of its names."""
     if main is None or not _asks_for(main, device, source, request):
         return replace(source, device=replace(device, limits=None))
@@ -63,13 +63,13 @@ def _export(source: Source, device: Device, main: str | None, request: Request) 
     return replace(source, cells=source.cells.rename(columns={main: name}), device=replace(device, response=name))
 
 
-def _asks_for(main: str, device: Device, source: Source, request: Request) -> bool:
+def _asks_for(main: str, device: Device, source: Source, request: ReadOptions) -> bool:
     if request.response is None or has_column([main], request.response):
         return True
     return has_column([device.response, "y"], request.response) and not has_column(source.cells, request.response)
 
 
-def _actilife(content: str, request: Request, path: Path) -> Source:
+def _actilife(content: str, request: ReadOptions, path: Path) -> Source:
     """Ten lines of settings, and then epochs, with or without their headers and their times."""
     *lines, body = content.split("\n", ACTILIFE_HEADER_LINES)
     settings = "\n".join(lines)
@@ -133,7 +133,7 @@ def _gather_timestamp(cells: pd.DataFrame) -> bool:
     return False
 
 
-def _actiwatch(content: str, request: Request, path: Path) -> Source:
+def _actiwatch(content: str, request: ReadOptions, path: Path) -> Source:
     """Sections of settings and statistics in the language of the computer. The last section has the epochs."""
     sections = list(re.finditer(r'(?m)^"?-{5,} ?[^\W\d][^\n]*?-{5,}', content))
     lines = content[sections[-1].start() if sections else 0 :].split("\n")
@@ -154,7 +154,7 @@ def _glucose_columns(source: Source) -> dict[int, str]:
     return {position: match[1].lower() for position, match in matches if match}
 
 
-def _dexcom(source: Source, request: Request) -> Source | None:
+def _dexcom(source: Source, request: ReadOptions) -> Source | None:
     """Settings, alerts, meals and calibrations share the table with the sensor's readings, whose type is EGV."""
     headers, glucose = list(source.cells.columns), _glucose_columns(source)
     stamp = next((place for place, name in enumerate(headers) if re.search(r"\(\w{4}-MM-\w+hh:mm:ss\)", name)), None)
@@ -169,7 +169,7 @@ def _dexcom(source: Source, request: Request) -> Source | None:
     return _glucose_export(source, device, headers[stamp], headers[position], kinds == reading, request)
 
 
-def _libreview(source: Source, request: Request) -> Source | None:
+def _libreview(source: Source, request: ReadOptions) -> Source | None:
     """The timestamp, the record's type, the sensor's own history and the wearer's scans stand side by side."""
     headers, glucose = list(source.cells.columns), _glucose_columns(source)
     position = next((place for place in glucose if place >= 2 and place + 1 in glucose), None)
@@ -183,7 +183,7 @@ def _libreview(source: Source, request: Request) -> Source | None:
 
 
 def _glucose_export(
-    source: Source, device: Device, stamp: str, main: str, readings: pd.Series, request: Request
+    source: Source, device: Device, stamp: str, main: str, readings: pd.Series, request: ReadOptions
 ) -> Source:
     """Keep the rows of the sensor's `readings`; if another column is the response, those that have a value in it."""
     cells = source.cells
@@ -195,7 +195,7 @@ def _glucose_export(
     return _export(replace(source, cells=cells[readings].rename(columns={stamp: TIMESTAMP})), device, main, request)
 
 
-def _fitabase(source: Source, request: Request) -> Source | None:
+def _fitabase(source: Source, request: ReadOptions) -> Source | None:
     """A row for each minute or hour; or one for each hour, with its minutes in the columns Steps00 to Steps59."""
     cells = source.cells
     stamp = next((name for name in cells.columns if has_column(["ActivityMinute", "ActivityHour"], name)), None)

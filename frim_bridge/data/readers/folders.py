@@ -12,7 +12,7 @@ import pandas as pd
 
 from frim_bridge.data.columns import ROW_NUMBER, has_column
 from frim_bridge.data.readers.formats import read_file
-from frim_bridge.data.readers.request import TIMESTAMP, Request, Source
+from frim_bridge.data.readers.options import TIMESTAMP, ReadOptions, Source
 from frim_bridge.data.readers.timestamps import holds_dates, read_stamps
 from frim_bridge.data.visits import column_names, visit_name
 from frim_bridge.errors import DataError, FrimWarning
@@ -27,7 +27,7 @@ SUBJECT_HEADER = re.compile(r"(?i)id\b|subj|person|particip|patient|user|name|se
 ENDING = re.compile(r"(?i)(?:_(?:minute|hourly|heartrate)\w+_\d{8}_\d{8})?(?:\.[a-z]\w*)?(?:\.(?:gz|bz2|xz|zip))?$")
 
 
-def read_source(path: Path, request: Request) -> Source:
+def read_source(path: Path, request: ReadOptions) -> Source:
     if path.is_file() or not (path.is_dir() or re.search(r"[*?[]", str(path))):
         source = read_file(path, request)
         return _with_subject(source, request.subject, _stem(path)) if _one_person(source, request) else source
@@ -65,7 +65,7 @@ def _subjects(files: list[Path]) -> list[str]:
     return next((list(names) for names in levels if len(set(names)) > 1), [_stem(file) for file in files])
 
 
-def _one_person(source: Source, request: Request) -> bool:
+def _one_person(source: Source, request: ReadOptions) -> bool:
     """Whether a lone file is a monitor's, or has no column that could be the subject's under another name."""
     if source.device or has_column(source.cells, request.subject):
         return source.device is not None
@@ -85,7 +85,7 @@ def _with_subject(source: Source, column: str, subject: str) -> Source:
     return replace(source, cells=source.cells.assign(**{column: pd.Series(subject, source.cells.index, dtype=object)}))
 
 
-def _with_own_dates(source: Source, request: Request) -> Source:
+def _with_own_dates(source: Source, request: ReadOptions) -> Source:
     """Read a monitor's timestamps by themselves, since each export has the date format of the account it came from.
 
     Those in doubt stay text, and are read or refused together with the other files'.
@@ -101,7 +101,7 @@ def _with_own_dates(source: Source, request: Request) -> Source:
     return replace(source, cells=source.cells.assign(**{TIMESTAMP: stamps.wall}))
 
 
-def _stacked(sources: dict[Path, Source], request: Request) -> Source:
+def _stacked(sources: dict[Path, Source], request: ReadOptions) -> Source:
     """The files' rows, one file after another. Headers that differ only in case are one column."""
     _require_one_kind(sources)
     spellings: dict[str, Hashable] = {}
@@ -138,7 +138,7 @@ def _require_one_kind(sources: dict[Path, Source]) -> None:
         raise DataError(f"{', but '.join(list(kinds.values())[:2])}. Pick one kind with a pattern: 'data/P*.csv'.")
 
 
-def _check_columns(tables: dict[str, pd.DataFrame], first: Source, request: Request) -> None:
+def _check_columns(tables: dict[str, pd.DataFrame], first: Source, request: ReadOptions) -> None:
     """Refuse a file that lacks a column in use, and warn of one that lacks another."""
     everything = list(dict.fromkeys(name for table in tables.values() for name in table))
     lacking = {file: [name for name in everything if name not in table] for file, table in tables.items()}
@@ -160,6 +160,6 @@ def _check_columns(tables: dict[str, pd.DataFrame], first: Source, request: Requ
         )
 
 
-def _columns_in_use(request: Request) -> list[str | None]:
+def _columns_in_use(request: ReadOptions) -> list[str | None]:
     visits = column_names(visit_name(request.visit or "visit"))
     return [request.response or "y", *visits, request.domain or "time", request.timestamp, *(request.covariates or ())]

@@ -16,7 +16,7 @@ import pandas as pd
 
 from frim_bridge.data.columns import has_column
 from frim_bridge.data.readers import devices, r_data, statistical, text
-from frim_bridge.data.readers.request import Request, Source
+from frim_bridge.data.readers.options import ReadOptions, Source
 from frim_bridge.errors import DataError, FrimError
 
 DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
@@ -39,7 +39,7 @@ OTHER_FORMATS = {
 }
 
 
-def read_file(path: Path, request: Request) -> Source:
+def read_file(path: Path, request: ReadOptions) -> Source:
     """The file's table. The content decides the format, whatever the file is called."""
     content = _content(path)
     if kind := _binary_format(content):
@@ -77,7 +77,7 @@ def _binary_format(content: bytes) -> str | None:
     return "R data" if content.startswith(r_data.SIGNATURES) else statistical.format_of(content)
 
 
-def _read_binary(content: bytes, kind: str, request: Request, path: Path) -> Source:
+def _read_binary(content: bytes, kind: str, request: ReadOptions, path: Path) -> Source:
     try:
         if kind in statistical.FORMATS:
             source = statistical.read_statistical(content, kind, request.encoding)

@@ -11,7 +11,7 @@ from frim_bridge.data.readers import wide
 from frim_bridge.data.readers.cells import type_columns
 from frim_bridge.data.readers.days import split_timestamp
 from frim_bridge.data.readers.headers import Header
-from frim_bridge.data.readers.request import TIMESTAMP, Request, Source
+from frim_bridge.data.readers.options import TIMESTAMP, ReadOptions, Source
 from frim_bridge.data.readers.statistical import with_value_labels
 from frim_bridge.data.readers.timestamps import holds_dates
 from frim_bridge.data.summary_rows import without_summaries
@@ -20,7 +20,7 @@ from frim_bridge.errors import DataError
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The part that a table's columns play.
 
     labels: the subject's and the visit's. curve: a wide table's. stamps: a timestamp, or a date and a time.
@@ -32,7 +32,7 @@ class Layout:
     stamps: list[Hashable]
 
 
-def to_curves(source: Source, request: Request) -> Curves:
+def to_curves(source: Source, request: ReadOptions) -> Curves:
     layout = _layout(source, request)
     if request.grid is not None and not layout.curve:
         raise DataError(
@@ -56,7 +56,7 @@ def _listed(frame: pd.DataFrame, names: VisitColumns) -> VisitColumns:
     return names
 
 
-def _layout(source: Source, request: Request) -> Layout:
+def _layout(source: Source, request: ReadOptions) -> TableLayout:
     frame = source.cells
     try:
         subject = find_column(frame.columns, request.subject, "subject")
@@ -67,17 +67,17 @@ def _layout(source: Source, request: Request) -> Layout:
     names = Names(response, request.subject, visit, request.domain or "time")
     labels = [subject, *_present(frame, *column_names(visit))]
     if source.device:
-        return Layout(names, labels, [], _present(frame, request.timestamp) or [TIMESTAMP])
+        return TableLayout(names, labels, [], _present(frame, request.timestamp) or [TIMESTAMP])
     if request.timestamp is not None:
         named = column_names(visit_name(_listed(frame, request.timestamp)))
         if len(named) > 2:
             raise DataError(f"timestamp={request.timestamp!r} must name one column, or two: the date and the time.")
-        return Layout(names, labels, [], [find_column(frame.columns, name, "timestamp") for name in named])
+        return TableLayout(names, labels, [], [find_column(frame.columns, name, "timestamp") for name in named])
     if _may_be_wide(frame, names, labels) and (
         curve := wide.curve_columns(frame.columns, request.response, request.covariates or ())
     ):
-        return Layout(names, labels, curve, [])
-    return Layout(names, labels, [], _find_timestamp(frame, names, labels))
+        return TableLayout(names, labels, curve, [])
+    return TableLayout(names, labels, [], _find_timestamp(frame, names, labels))
 
 
 def _may_be_wide(frame: pd.DataFrame, names: Names, labels: list[Hashable]) -> bool:
@@ -110,7 +110,7 @@ def _find_timestamp(frame: pd.DataFrame, names: Names, labels: list[Hashable]) -
     )
 
 
-def _build(source: Source, layout: Layout, request: Request) -> Curves:
+def _build(source: Source, layout: TableLayout, request: ReadOptions) -> Curves:
     names, cells = layout.names, source.cells
     measured = [header.name for header in layout.curve] or _present(cells, names.response)
     checked = _present(cells, request.domain, *(request.covariates or ()))

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from frim_bridge.data.columns import has_column, row_name
-from frim_bridge.data.readers.request import Source
+from frim_bridge.data.readers.options import Source
 from frim_bridge.errors import FrimWarning
 
 #: How each format begins, and pyreadstat's function for it.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from frim_bridge.data.columns import ROW_NUMBER, blank_cells, has_column
-from frim_bridge.data.readers.request import Source
+from frim_bridge.data.readers.options import Source
 from frim_bridge.errors import DataError, FrimWarning
 
 DELIMITERS = ",;\t|"

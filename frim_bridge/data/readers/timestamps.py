@@ -13,7 +13,7 @@ import pandas as pd
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.columns import row_name
 from frim_bridge.data.readers.dates import looks_like_a_date, read_dates
-from frim_bridge.data.readers.request import Device, Request
+from frim_bridge.data.readers.options import Device, ReadOptions
 from frim_bridge.errors import DataError, FrimWarning
 
 HALF_DAY = r"\s*[AaPp]\.?[Mm]\.?"
@@ -65,7 +65,7 @@ def holds_dates(column: pd.Series, with_times: bool) -> bool:
     return not with_times or any(re.search(r"\d:\d\d", part[0]) or part["time"] for part in parts)
 
 
-def read_stamps(column: pd.Series, request: Request, device: Device | None = None) -> Stamps:
+def read_stamps(column: pd.Series, request: ReadOptions, device: Device | None = None) -> Stamps:
     """The column as clock times. Those that name an instant are moved to `request.timezone`, if there is one."""
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column)
@@ -131,7 +131,7 @@ def _from_numbers(column: pd.Series) -> pd.DatetimeIndex:
     )
 
 
-def _from_text(column: pd.Series, request: Request, device: Device | None) -> tuple[Stamps, bool]:
+def _from_text(column: pd.Series, request: ReadOptions, device: Device | None) -> tuple[Stamps, bool]:
     """The stamps, and whether any is marked as UTC. Each distinct date, time and zone is read once."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     parts = pd.Series([str(cell).strip() for cell in distinct], dtype=object).str.extract(STAMP).fillna("")

@@ -13,7 +13,7 @@ from frim_bridge.data.clock import DAY, run_from
 from frim_bridge.data.columns import find_column, has_column, to_locations, to_numbers
 from frim_bridge.data.curves import Curves, Names
 from frim_bridge.data.readers.headers import Header, families, locations, places
-from frim_bridge.data.readers.request import Request
+from frim_bridge.data.readers.options import ReadOptions
 from frim_bridge.data.visits import column_names
 from frim_bridge.errors import DataError, FrimWarning
 
@@ -55,7 +55,7 @@ def curve_columns(headers: pd.Index, response: str | None, covariates: Sequence[
     return next(iter(found.values()), [])
 
 
-def from_wide(frame: pd.DataFrame, curve: list[Header], names: Names, request: Request) -> Curves:
+def from_wide(frame: pd.DataFrame, curve: list[Header], names: Names, request: ReadOptions) -> Curves:
     """Curves from a table with a row for each visit."""
     _warn_if_misnamed(curve, names.response)
     columns = [find_column(frame.columns, header.name, "curve") for header in curve]

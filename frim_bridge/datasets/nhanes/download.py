@@ -8,7 +8,7 @@ import pooch
 
 from frim_bridge.datasets.nhanes.resuming import Resuming
 from frim_bridge.errors import DataError
-from frim_bridge.runtimes.files import cache_folder
+from frim_bridge.system.files import cache_folder
 
 PHYSIONET = "https://physionet.org/files/minute-level-step-count-nhanes"
 CDC_MINUTES = "https://ftp.cdc.gov/pub/NHANES/LargeDataFiles"

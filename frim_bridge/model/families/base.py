@@ -34,7 +34,7 @@ class Points(Protocol):
     def visit(self, row: int, work: DrawArray) -> np.float32:
         """How much one visit's log-likelihood changes if its predictor does by `work`, which becomes the gradient.
 
-        This is compiled by numba. It should be one loop, with the functions of `runtimes.single`.
+        This is compiled by numba. It should be one loop, with the functions of `kernels.single`.
         """
 
     def __iter__(self) -> Iterator[Any]: ...

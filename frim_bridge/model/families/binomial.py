@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
+from frim_bridge.kernels import double
+from frim_bridge.kernels.jit import ordered_kernel
+from frim_bridge.kernels.single import LOG_2, MOST_FACTORS, binary_parts, exp, expm1, f32, log, log1p
 from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Points
 from frim_bridge.model.families.links import Logit, softplus
 from frim_bridge.model.families.neighbours import Neighbours
-from frim_bridge.runtimes import double
-from frim_bridge.runtimes.jit import ordered_kernel
-from frim_bridge.runtimes.single import LOG_2, MOST_FACTORS, binary_parts, exp, expm1, f32, log, log1p
 
 
 class BernoulliPoints(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import betaln, digamma, gammaln
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
+from frim_bridge.kernels.single import expm1, f32
 from frim_bridge.model.families.base import Points, ShapedFamily
 from frim_bridge.model.families.links import Log
-from frim_bridge.runtimes.single import expm1, f32
 
 #: Keeps 1 / mean and its square finite.
 LOWEST_ETA = -200.0

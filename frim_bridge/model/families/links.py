@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.runtimes import double
+from frim_bridge.kernels import double
 
 #: Outcomes are simulated and averaged with the log mean held below this, far above any real count.
 LARGEST_LOG_MEAN = 40.0

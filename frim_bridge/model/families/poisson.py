@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
+from frim_bridge.kernels import double
+from frim_bridge.kernels.single import expm1, f32
 from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Family, Points
 from frim_bridge.model.families.links import LARGEST_LOG_MEAN, Log
 from frim_bridge.model.families.neighbours import Neighbours
-from frim_bridge.runtimes import double
-from frim_bridge.runtimes.single import expm1, f32
 
 #: The most that NumPy takes for a Poisson mean is a little over this.
 LARGEST_MEAN = 1e18

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray
+from frim_bridge.kernels.single import exp, expm1, f32, log, log1p
 from frim_bridge.model.families.base import Points
 from frim_bridge.model.families.binomial import LogisticPoints
 from frim_bridge.model.families.links import softplus
 from frim_bridge.model.families.negbinomial import NegativeBinomial
 from frim_bridge.model.families.neighbours import log_positive_split
 from frim_bridge.model.families.poisson import draw_counts
-from frim_bridge.runtimes.single import exp, expm1, f32, log, log1p
 
 #: Below this eta the count is 1 for all purposes, and its variance would be lost in rounding.
 LOWEST_ETA = -18.0

@@ -10,11 +10,11 @@ from scipy.linalg import block_diag
 from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.evidence import DenseEvidence, Evidence
 from frim_bridge.model.population import PopulationDraws
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
+from frim_bridge.stages.calibrate.confounding import Confounding
 from frim_bridge.stages.calibrate.factor_chain import sweep
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState
 from frim_bridge.stages.calibrate.few_groups import exact_covariates, terms_with_few_groups
-from frim_bridge.stages.calibrate.trades import Trades
+from frim_bridge.system.parallel import checkpoint, parallel_map, unless_small
 
 #: The chains share their warm-up. Each then takes this many iterations to get away from the others.
 PARTING = 8
@@ -31,11 +31,11 @@ def run_chain(
     model: FactorModel, evidence: Evidence, state: FactorState, skip: int, draws: int, rng: np.random.Generator
 ) -> Run:
     """Advance `state` by `skip` iterations, and then by `draws` that are kept."""
-    kept, trades, few = [], Trades.of(model), terms_with_few_groups(model)
-    explained = [np.linalg.qr(exact_covariates(shift))[0] for shift in trades.shifts]
+    kept, confounding, few = [], Confounding.of(model), terms_with_few_groups(model)
+    explained = [np.linalg.qr(exact_covariates(shift))[0] for shift in confounding.shifts]
     for iteration in range(-skip, draws):
         checkpoint()
-        sweep(model, trades, evidence, state, rng)
+        sweep(model, confounding, evidence, state, rng)
         if iteration < 0:
             continue
         scores = [model.own_scores(state.scores, term) for term in model.terms]

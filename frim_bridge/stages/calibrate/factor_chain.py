@@ -7,6 +7,7 @@ from frim_bridge.linalg.evidence import Evidence
 from frim_bridge.linalg.gaussian import draw_normal
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.stages.calibrate import factor_moves
+from frim_bridge.stages.calibrate.confounding import Confounding
 from frim_bridge.stages.calibrate.factor_columns import draw_columns
 from frim_bridge.stages.calibrate.factor_model import (
     COEFFICIENT_RIDGE,
@@ -16,17 +17,18 @@ from frim_bridge.stages.calibrate.factor_model import (
     FactorState,
     roughness,
 )
-from frim_bridge.stages.calibrate.trades import Trades
 
 
-def sweep(model: FactorModel, trades: Trades, evidence: Evidence, state: FactorState, rng: np.random.Generator) -> None:
+def sweep(
+    model: FactorModel, confounding: Confounding, evidence: Evidence, state: FactorState, rng: np.random.Generator
+) -> None:
     """One iteration. Each step leaves the posterior unchanged."""
     data = factor_moves.OnColumns(
         *evidence.on_columns(model.terms, state.loadings, state.coefficients), evidence.pattern
     )
     draw_scores(state, evidence.on_scores(model.layout, model.terms, data.gram, data.linear), rng)
-    factor_moves.shift_scores(model, trades.shifts, state, data, rng)
-    for shear in trades.shears:
+    factor_moves.shift_scores(model, confounding.shifts, state, data, rng)
+    for shear in confounding.shears:
         factor_moves.shear_levels(model, shear, state, rng)
     factor_moves.mix_components(model, state, rng)
     factor_moves.rescale_components(model, state, rng)

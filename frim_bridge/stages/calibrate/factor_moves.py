@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.kernels.jit import kernel
 from frim_bridge.linalg.evidence import multiply
 from frim_bridge.linalg.gaussian import draw_normal, solve_with_noise
 from frim_bridge.linalg.packed import packed_positions, scatter_by_pattern
 from frim_bridge.model.terms import RandomTerm
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.stages.calibrate.confounding import Shear, Shift
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState
-from frim_bridge.stages.calibrate.trades import Shear, Shift
 
 
 class OnColumns(NamedTuple):

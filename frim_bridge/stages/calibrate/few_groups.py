@@ -17,8 +17,8 @@ import numpy as np
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.model.population import PopulationDraws, Spread, compressed, symmetric_root
 from frim_bridge.model.terms import RandomTerm
+from frim_bridge.stages.calibrate.confounding import SAME, Confounding, Shift
 from frim_bridge.stages.calibrate.factor_model import FactorModel
-from frim_bridge.stages.calibrate.trades import SAME, Shift, Trades
 
 #: With this many groups or more, the posterior is left as it is.
 ENOUGH_GROUPS = 40
@@ -94,7 +94,7 @@ def recentred(
     fixed terms have for all the effects of a term. The spread has each effect's own covariates.
     """
     few = terms_with_few_groups(model)
-    shifts = Trades.of(model).shifts[: len(few)] if few else []
+    shifts = Confounding.of(model).shifts[: len(few)] if few else []
     common, error = draws.coefficients.copy(), np.zeros_like(draws.coefficients)
     for shift, u in zip(shifts, scores, strict=True):
         if (groups := u.shape[1]) < ENOUGH_GROUPS:

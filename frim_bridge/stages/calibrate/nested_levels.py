@@ -16,9 +16,9 @@ import numpy as np
 from frim_bridge.arrays import FloatArray
 from frim_bridge.model.population import PopulationDraws, symmetric_root
 from frim_bridge.model.terms import RandomTerm
+from frim_bridge.stages.calibrate.confounding import Confounding, Shear, Shift
 from frim_bridge.stages.calibrate.factor_model import FactorModel
 from frim_bridge.stages.calibrate.few_groups import exact_covariates, terms_with_few_groups
-from frim_bridge.stages.calibrate.trades import Shear, Shift, Trades
 
 #: With fewer residual degrees of freedom than this, the data cannot tell the levels apart, and the priors stand.
 FEWEST_DEGREES = 3
@@ -44,12 +44,12 @@ def separate_levels(model: FactorModel, draws: PopulationDraws, scores: list[Flo
     assert draws.scatter is not None
     loadings, scatter = draws.loadings.copy(), draws.scatter.copy()
     own = dict(zip(terms_with_few_groups(model), scores, strict=True))
-    trades, rescaling = Trades.of(model), np.tile(np.eye(loadings.shape[2]), (len(loadings), 1, 1))
+    confounding, rescaling = Confounding.of(model), np.tile(np.eye(loadings.shape[2]), (len(loadings), 1, 1))
     terms = list(model.terms)
     borrowed = np.zeros((len(loadings), len(terms), len(terms)))
-    for shift in reversed(trades.shifts[: len(own)]):
+    for shift in reversed(confounding.shifts[: len(own)]):
         inner, covariates = shift.term, exact_covariates(shift)
-        shears = [shear for shear in trades.shears if shear.inner == inner]
+        shears = [shear for shear in confounding.shears if shear.inner == inner]
         if not shears:
             continue
         sources = np.dstack([_outer_scores(model, shear, own) for shear in shears])
@@ -65,7 +65,7 @@ def separate_levels(model: FactorModel, draws: PopulationDraws, scores: list[Flo
         ends = np.cumsum([0, *(shear.outer.size for shear in shears)])
         for shear, rows in zip(shears, map(slice, ends, ends[1:]), strict=True):
             outer, taking = terms.index(shear.outer), beyond @ sources[:, :, rows] @ inverse[:, rows]
-            borrowed[:, outer, terms.index(inner)] += _chance_variance(taking, trades.shifts[outer])
+            borrowed[:, outer, terms.index(inner)] += _chance_variance(taking, confounding.shifts[outer])
             for effect, outer_effect in enumerate(shear.effects):
                 gained = loadings[:, :, inner.columns_of(effect)] @ fitted[:, rows].mT
                 loadings[:, :, shear.outer.columns_of(int(outer_effect))] += gained

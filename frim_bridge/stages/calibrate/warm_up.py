@@ -5,7 +5,6 @@ from typing import Literal
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.runtimes.parallel import report_progress
 from frim_bridge.stages.calibrate.refit import Refit
 from frim_bridge.stages.calibrate.search import (
     LAST_GROWING_ROUND,
@@ -16,6 +15,7 @@ from frim_bridge.stages.calibrate.search import (
 )
 from frim_bridge.stages.decompose.stage import Components
 from frim_bridge.stages.remainder import detect
+from frim_bridge.system.parallel import report_progress
 
 WithRemainder = Literal["never", "if needed", "always"]
 #: A round has this many iterations, of which the second half give the estimate.

@@ -13,12 +13,12 @@ from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.choices import EngineChoice
 from frim_bridge.data.columns import to_labels
 from frim_bridge.data.matrices import numeric_matrix, one_per_row
+from frim_bridge.engines.selection import DecompositionEngine, resolve_stage
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_probability
-from frim_bridge.runtimes.engines import DecompositionEngine, resolve_stage
-from frim_bridge.runtimes.parallel import one_blas_thread
 from frim_bridge.stages.decompose import native, refund
 from frim_bridge.stages.decompose.face import NEARLY_SINGULAR, spline_matrix
 from frim_bridge.stages.decompose.result import LEVELS, Mfpca, MfpcaProblem, Weight
+from frim_bridge.system.parallel import one_blas_thread
 
 ENGINES: dict[str, Callable[[MfpcaProblem], Mfpca]] = {"refund": refund.mfpca, "native": native.mfpca}
 #: The smoothing spline that starts a curve's gaps needs this many observed points.

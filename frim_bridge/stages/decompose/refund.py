@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.engines import r
 from frim_bridge.errors import EngineError
-from frim_bridge.runtimes import r
 from frim_bridge.stages.decompose import native
 from frim_bridge.stages.decompose.result import LEVELS, Mfpca, MfpcaProblem
 

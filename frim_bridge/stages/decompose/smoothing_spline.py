@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.runtimes.jit import inlined, kernel
+from frim_bridge.kernels.jit import inlined, kernel
 
 GOLDEN = (3 - np.sqrt(5)) / 2
 #: The range and the tolerance of the search for `spar`, which sets log(lambda) linearly.

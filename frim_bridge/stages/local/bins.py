@@ -8,7 +8,7 @@ import numpy as np
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError
-from frim_bridge.runtimes.memory import require_memory
+from frim_bridge.system.memory import require_memory
 
 EDGE_TOLERANCE = 1e-9
 DEFAULT_WIDTH_SHARE = 0.05

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from frim_bridge.engines import r
 from frim_bridge.errors import EngineError
-from frim_bridge.runtimes import r
 from frim_bridge.stages.local.result import BinFit, BinProblem
 
 

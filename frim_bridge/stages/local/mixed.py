@@ -27,7 +27,7 @@ LARGEST_ENTRY, LARGEST_LINK_ENTRY = 1e6, 100.0
 
 def fit_bin(problem: BinProblem) -> BinFit:
     """Fit by REML if the log-likelihood is quadratic, and by the Laplace approximation otherwise."""
-    return _Reml(problem).fit() if problem.family.is_quadratic else _Laplace(problem).fit()
+    return _MixedReml(problem).fit() if problem.family.is_quadratic else _MixedLaplace(problem).fit()
 
 
 class Tree:
@@ -105,7 +105,7 @@ def _minimize(
     return *unpack(result.x), bool(np.abs(result.jac).max() < 1e-2)
 
 
-class _Reml:
+class _MixedReml:
     """Minimises log |I + L'Z'W Z L| + log |X' P X| + (N - p) log(the penalised sum of squares)."""
 
     def __init__(self, problem: BinProblem, repeats: FloatArray | float = 1.0) -> None:
@@ -133,7 +133,7 @@ class _Reml:
         gradient[-1, -1] += 2 * root[-1, -1] * self.absent @ (self.problem.count / (1 + variances))
         return value + self.absent @ np.log1p(variances), unused, gradient[self.terms :, self.terms :]
 
-    def condensed(self) -> "_Reml":
+    def condensed(self) -> "_MixedReml":
         """The same deviance from fewer rows, if there are many visits with the same groups and count.
 
         Their own effects are independent and alike, so their rows may be rotated. Then all but a few are 0.
@@ -156,7 +156,7 @@ class _Reml:
             problem, matrix=rows[:, : self.terms], subject=groups[:, 0], count=count, total=count * rows[:, -1]
         )
         few = replace(few, beyond_intercepts=replace(random, multipliers=multipliers, groups=groups))
-        return _Reml(few, visits[order].repeat(size) / size)
+        return _MixedReml(few, visits[order].repeat(size) / size)
 
     def fit(self) -> BinFit:
         problem, tree = self.problem, self.tree
@@ -171,7 +171,7 @@ class _Reml:
         return BinFit(estimates[0, : self.terms], estimates[:, self.terms :], covariance, noise_sd, converged)
 
 
-class _Laplace:
+class _MixedLaplace:
     """Minimises -2 loglik(eta) + b'b + log |I + L'Z'W Z L|, where eta = offset + X beta + Z L b is at its mode.
 
     As in lme4, W has the Fisher weights. Unless the link is canonical, the mode moves by the observed `curvature`.

@@ -7,7 +7,7 @@ subjects. The `ratios` are g1 and g2.
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.runtimes.jit import kernel
+from frim_bridge.kernels.jit import kernel
 
 
 class Nested:

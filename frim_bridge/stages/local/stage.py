@@ -13,11 +13,11 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import Family
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
 from frim_bridge.stages.local import degenerate, lme4, mixed, native
 from frim_bridge.stages.local.bins import FEWEST_BINS, Binning, name_bins
 from frim_bridge.stages.local.problems import BinData, BinRows, StandardBin
 from frim_bridge.stages.local.result import BinFit, BinProblem, LocalFits
+from frim_bridge.system.parallel import checkpoint, parallel_map, unless_small
 
 ENGINES: dict[str, Callable[[BinProblem], BinFit]] = {"lme4": lme4.fit_bin, "native": native.fit_bin}
 #: lme4's definition of a singular fit: an SD below this, relative to the noise.

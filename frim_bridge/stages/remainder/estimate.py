@@ -12,8 +12,8 @@ from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import NOISE, SOURCES, ResidualProcess, Volatility
 from frim_bridge.model.scales import LogScales
 from frim_bridge.stages.family_shape import improve_shape, sampled_visits
-from frim_bridge.stages.remainder.shape import PROFILE_EFFECTS, Limits, ShapeFit
-from frim_bridge.stages.remainder.spread import PRIOR_COVARIANCE, fit_scale_distribution, fit_volatility
+from frim_bridge.stages.remainder.process_fit import PROFILE_EFFECTS, Limits, ProcessFit
+from frim_bridge.stages.remainder.scale_distribution import PRIOR_COVARIANCE, fit_scale_distribution, fit_volatility
 from frim_bridge.stages.remainder.visits import Leftovers, propagate, unexamined, weigh_scales
 
 #: What all visits share is estimated from a sample of them with this many points, but of at least so many visits.
@@ -106,7 +106,7 @@ def _improve_process(
     if first:
         ranges = np.clip(np.ptp(model.curves.span) * np.array(FIRST_RANGES), *limits.ranges)
         starts = [replace(estimate.process, ranges=pair) for pair in ranges]
-    fits = [ShapeFit(start, series, columns, model.log_scales[rows], model.family.has_noise) for start in starts]
+    fits = [ProcessFit(start, series, columns, model.log_scales[rows], model.family.has_noise) for start in starts]
     found = [fit.improve(estimate.strengths, limits, FIRST_STEPS if first else LATER_STEPS) for fit in fits]
     process, strengths, _ = max(found, key=lambda result: result[2])
     if model.family.has_noise and not model.family.is_on_log_scale and not first:

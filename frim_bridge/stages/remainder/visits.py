@@ -14,8 +14,8 @@ from frim_bridge.linalg.state_space import Filter
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import NOISE, SOURCES, Remainder, ResidualProcess, Working
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes.parallel import parallel_map
 from frim_bridge.stages.remainder.propagation import first_working, match_moments
+from frim_bridge.system.parallel import parallel_map
 
 #: From a cold start: the rounds in all, and the sweeps of expectation propagation in each.
 ROUNDS, SWEEPS = 3, 3

@@ -11,7 +11,7 @@ from frim_bridge.model.families import NOISE_SD
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
 from frim_bridge.stages.scores.problem import ScoreProblem
-from frim_bridge.stages.scores.variances import Marginal, Prior
+from frim_bridge.stages.scores.variances import Prior, SdPosterior
 
 MOST_STEPS = 40
 
@@ -22,21 +22,21 @@ def quadratic_at(model: Model, log_sd: FloatArray) -> Quadratic:
     return on_own_scores(evidence_of(model, sites), model)
 
 
-def approximate(problem: ScoreProblem) -> tuple[Marginal, FloatArray]:
+def approximate(problem: ScoreProblem) -> tuple[SdPosterior, FloatArray]:
     """The marginal posterior of the log SDs, and a flat vector near its mode."""
     model, prior = problem.model, Prior(problem.sampling.prior, problem.unit)
     log_sd: FloatArray = np.log(model.population.variances) / 2
     if model.has_normal_scores:
         quadratic = compress(quadratic_at(model, log_sd))
         if not model.family.has_noise:
-            return Marginal(quadratic, prior), log_sd
+            return SdPosterior(quadratic, prior), log_sd
         # The noise starts with half of the variance about the fixed part.
         log_noise_sd = np.log(quadratic.squares / quadratic.observations / 2) / 2
-        return Marginal(quadratic, prior), LogScales(log_sd, {NOISE_SD: log_noise_sd}).flat()
+        return SdPosterior(quadratic, prior), LogScales(log_sd, {NOISE_SD: log_noise_sd}).flat()
     sites, layout = None, score_layout(model)
     for _ in range(8):
         sites, moved = refine(model, log_sd, sites, 4)
-        marginal = Marginal(on_own_scores(gather(model, sites), model, layout), prior)
+        marginal = SdPosterior(on_own_scores(gather(model, sites), model, layout), prior)
         log_sd, before = marginal.mode(log_sd), log_sd
         if moved < 0.3 and np.abs(log_sd - before).max() < 0.05:
             break

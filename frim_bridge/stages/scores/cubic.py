@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
+from frim_bridge.kernels.jit import borrowing_kernel, inlined, kernel
+from frim_bridge.kernels.lanes import LANES, load, padded, repeat, store
+from frim_bridge.kernels.single import f32
 from frim_bridge.linalg.elimination import Factor, at, color
 from frim_bridge.linalg.independent import row_blocks, sites_at
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.families import Family
 from frim_bridge.model.population import Model
-from frim_bridge.runtimes.jit import borrowing_kernel, inlined, kernel
-from frim_bridge.runtimes.lanes import LANES, load, padded, repeat, store
-from frim_bridge.runtimes.single import f32
 from frim_bridge.stages.scores.hamiltonian import turn
 from frim_bridge.stages.scores.likelihood import Likelihood, Room, evaluate
 

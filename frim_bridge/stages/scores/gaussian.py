@@ -6,10 +6,10 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map, unless_small
 from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
-from frim_bridge.stages.scores.variances import Marginal, Proposal, Transport, acceptance_probability
+from frim_bridge.stages.scores.variances import Proposal, SdPosterior, Transport, acceptance_probability
+from frim_bridge.system.parallel import checkpoint, parallel_map, unless_small
 
 WARMUP = 100
 #: Each draw takes enough steps to bring its autocorrelation down to this, up to `MOST_REPEATS`.
@@ -27,7 +27,9 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     return Posterior(LogScales.from_flat(chains, problem.model.family.parameters))
 
 
-def _chain(marginal: Marginal, transport: Transport, warmup: int, draws: int, rng: np.random.Generator) -> FloatArray:
+def _chain(
+    marginal: SdPosterior, transport: Transport, warmup: int, draws: int, rng: np.random.Generator
+) -> FloatArray:
     def state_at(z: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         log_sd, log_jacobian = transport.forward(z)
         return z, log_sd, marginal(log_sd) + log_jacobian

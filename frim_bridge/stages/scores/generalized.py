@@ -14,13 +14,13 @@ from frim_bridge.arrays import DrawArray, FloatArray
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes.parallel import checkpoint, parallel_map
 from frim_bridge.stages.scores.approximation import approximate, quadratic_at
-from frim_bridge.stages.scores.carrying import Carrier
 from frim_bridge.stages.scores.cubic import Cubic, fit_cubic, is_worthwhile
+from frim_bridge.stages.scores.linear_transport import LinearTransport
 from frim_bridge.stages.scores.moves import WINDOW, ScoreMoves, State, Target
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.variances import Prior, Proposal, Transport, acceptance_probability
+from frim_bridge.system.parallel import checkpoint, parallel_map
 
 WARMUP = 100
 OVERRELAXATION = 0.7
@@ -35,19 +35,19 @@ VERY_STRONG_SD = 0.05
 PINNED_RATIO, PINNED_INTERVAL = 1.2, 25
 
 
-class Steady(NamedTuple):
+class FixedApproximation(NamedTuple):
     """For strong data: the one approximation, and a cubic for what it leaves.
 
-    Every `interval`-th iteration transports, by the `carrier` if there is one.
+    Every `interval`-th iteration transports, by the `linear` if there is one.
     """
 
     normal: Normal
     cubic: Cubic | None
     interval: int
-    carrier: Carrier | None
+    linear: LinearTransport | None
 
 
-def _steady(model: Model, target: Target, transport: Transport) -> Steady | None:
+def _fixed_approximation(model: Model, target: Target, transport: Transport) -> FixedApproximation | None:
     """None unless the data are strong."""
     uncertainty = np.linalg.norm(transport.axes, axis=0)
     ratio = np.max(uncertainty * np.sqrt(2 * target.quadratic.layout.units))
@@ -55,9 +55,11 @@ def _steady(model: Model, target: Target, transport: Transport) -> Steady | None
         return None
     normal = Normal(target.quadratic, transport.mode)
     if uncertainty.max() >= VERY_STRONG_SD:
-        return Steady(normal, None, STRONG_INTERVAL, None)
+        return FixedApproximation(normal, None, STRONG_INTERVAL, None)
     cubic = fit_cubic(model, normal) if is_worthwhile(model) else None
-    return Steady(normal, cubic, PINNED_INTERVAL if ratio < PINNED_RATIO else STRONG_INTERVAL, Carrier.of(normal))
+    return FixedApproximation(
+        normal, cubic, PINNED_INTERVAL if ratio < PINNED_RATIO else STRONG_INTERVAL, LinearTransport.of(normal)
+    )
 
 
 def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
@@ -65,8 +67,8 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     marginal, start = approximate(problem)
     transport, sampling = Transport(marginal, start), problem.sampling
     target = Target.of(problem.model, marginal.quadratic, transport.mode)
-    steady = _steady(problem.model, target, transport)
-    run = partial(_chain, target, marginal.prior, transport, steady, sampling.warmup_or(WARMUP), sampling.per_chain)
+    fixed = _fixed_approximation(problem.model, target, transport)
+    run = partial(_chain, target, marginal.prior, transport, fixed, sampling.warmup_or(WARMUP), sampling.per_chain)
     chains = parallel_map(run, [problem.generator(chain) for chain in range(sampling.chains)], n_jobs, "Sampling")
     notes = [
         f"In chain {number}, the scores of subject {problem.model.curves.subject_labels[int(rates.argmin())]} and "
@@ -92,29 +94,29 @@ def _chain(
     target: Target,
     prior: Prior,
     transport: Transport,
-    steady: Steady | None,
+    fixed: FixedApproximation | None,
     warmup: int,
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[FloatArray, DrawArray, FloatArray]:
     size, layout = len(transport.mode), target.quadratic.layout
     state = _start(target, transport.forward(rng.standard_normal(size))[0], rng)
-    moves, proposal = ScoreMoves(target, steady.cubic if steady else None), Proposal(size, target_acceptance=0.3)
+    moves, proposal = ScoreMoves(target, fixed.cubic if fixed else None), Proposal(size, target_acceptance=0.3)
     log_sd, scores = np.empty((draws, size)), np.empty((draws, layout.size), dtype=np.float32)
     rates, visited, repeats = np.zeros(len(moves.steps)), [], 1
     for iteration in range(-warmup, draws):
         checkpoint()
-        state.use(steady.normal if steady else state.normal)
+        state.use(fixed.normal if fixed else state.normal)
         rate = moves.update(state, rng, tune=iteration < 0)
         if iteration < WINDOW - warmup and iteration < 0:
             continue
         state.log_sd = _given_scores(state, prior, rng)
         if iteration == 0:
             repeats = proposal.repeats(proposal.target_acceptance, 0.85, MOST_TRANSPORTS)
-        if steady is None or iteration % steady.interval == 0:
-            for _ in range(1 if steady else repeats):
-                carrier = steady.carrier if steady else None
-                state, acceptance = _given_standardized(state, prior, transport, proposal, carrier, rng)
+        if fixed is None or iteration % fixed.interval == 0:
+            for _ in range(1 if fixed else repeats):
+                linear = fixed.linear if fixed else None
+                state, acceptance = _given_standardized(state, prior, transport, proposal, linear, rng)
             if iteration < 0:
                 proposal.adapt(acceptance)
         if iteration < 0:
@@ -141,20 +143,20 @@ def _given_standardized(
     prior: Prior,
     transport: Transport,
     proposal: Proposal,
-    carrier: Carrier | None,
+    linear: LinearTransport | None,
     rng: np.random.Generator,
 ) -> tuple[State, float]:
     """Propose all the SDs, and carry the scores along with them."""
     position = transport.inverse(state.log_sd)
     trial, hastings = proposal.propose(position, rng)
     log_sd, log_jacobian = transport.forward(trial)
-    if carrier is None:
+    if linear is None:
         if not np.array_equal(state.normal.log_sd, state.log_sd):
             state.use(Normal(state.target.quadratic, state.log_sd))
         new = State(state.target, log_sd, state.z)
         gain = new.log_density(prior) - state.log_density(prior)
     else:
-        scores, log_stretch = carrier.carry(state.scores, state.log_sd, log_sd)
+        scores, log_stretch = linear.move(state.scores, state.log_sd, log_sd)
         new = state.moved(log_sd, scores)
         gain = new.log_joint(prior) - state.log_joint(prior) + log_stretch
     acceptance = acceptance_probability(gain + log_jacobian - transport.forward(position)[1] + hastings)

@@ -8,8 +8,8 @@ remainder. The first part's flow is a rotation, which is done exactly; the remai
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.kernels.jit import borrowing_kernel, inlined
 from frim_bridge.linalg.elimination import Factor, at, color, whiten
-from frim_bridge.runtimes.jit import borrowing_kernel, inlined
 from frim_bridge.stages.scores.likelihood import Likelihood, Room, evaluate
 
 

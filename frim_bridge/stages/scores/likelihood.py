@@ -9,13 +9,13 @@ import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.errors import EngineError
+from frim_bridge.kernels.jit import borrowing_kernel, row_likelihood
+from frim_bridge.kernels.lanes import LANES, load, padded, repeat, store, total
+from frim_bridge.kernels.single import f32
 from frim_bridge.linalg.elimination import at
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.model.families.base import Points
 from frim_bridge.model.population import Model, combine
-from frim_bridge.runtimes.jit import borrowing_kernel, row_likelihood
-from frim_bridge.runtimes.lanes import LANES, load, padded, repeat, store, total
-from frim_bridge.runtimes.single import f32
 
 #: Components are padded to a multiple of this, and points of `LANES`, so that loops have no remainder.
 COMPONENTS_AT_ONCE = 4

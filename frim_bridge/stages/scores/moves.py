@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.kernels.jit import kernel
+from frim_bridge.kernels.single import standard_normal
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.population import Model
-from frim_bridge.runtimes.jit import kernel
-from frim_bridge.runtimes.single import standard_normal
 from frim_bridge.stages.scores import cubic, hamiltonian, likelihood
 from frim_bridge.stages.scores.variances import Prior
 

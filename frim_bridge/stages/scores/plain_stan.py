@@ -6,10 +6,10 @@ They share no numerics with the other samplers, which are held to them. No fit r
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.engines import stan
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes import stan
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.stan import observations, outcome, run_program, scales_of, shared_data
 

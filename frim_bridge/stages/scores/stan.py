@@ -6,13 +6,13 @@ The normal approximation only sets the coordinates in which Stan samples. The de
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.engines import stan
 from frim_bridge.errors import EngineError
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.families import Family
 from frim_bridge.model.population import Model
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes import stan
 from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 
@@ -51,15 +51,15 @@ def sample(engine: str, problem: ScoreProblem, n_jobs: int) -> Posterior:
     return Posterior(scales_of(run, problem), scores, run.notes)
 
 
-def run_program(engine: str, program: str, data: stan.Data, problem: ScoreProblem, n_jobs: int) -> stan.Run:
+def run_program(engine: str, program: str, data: stan.Data, problem: ScoreProblem, n_jobs: int) -> stan.StanDraws:
     sampling = problem.sampling
     keep, tuned = PROGRAMS[program]
     seed = int(problem.generator().integers(1, 2**31 - 1))
-    settings = stan.Settings(sampling.chains, sampling.warmup_or(WARMUP[tuned]), sampling.per_chain, seed, tuned)
+    settings = stan.SamplerSettings(sampling.chains, sampling.warmup_or(WARMUP[tuned]), sampling.per_chain, seed, tuned)
     return stan.sample(engine, program, data, ("log_sd", *keep), settings, n_jobs)
 
 
-def scales_of(run: stan.Run, problem: ScoreProblem) -> LogScales:
+def scales_of(run: stan.StanDraws, problem: ScoreProblem) -> LogScales:
     """The programs sample one flat vector, in the priors' unit."""
     return LogScales.from_flat(run.draws["log_sd"] + np.log(problem.unit), problem.model.family.parameters)
 

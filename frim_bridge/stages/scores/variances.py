@@ -11,7 +11,7 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import PriorName
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.scales import LogScales
-from frim_bridge.runtimes.parallel import checkpoint
+from frim_bridge.system.parallel import checkpoint
 
 #: The mode is sought within this many factors of e of the priors' scale.
 SEARCH_RANGE = 14.0
@@ -36,7 +36,7 @@ class Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Marginal:
+class SdPosterior:
     """The log posterior density of the log SDs under a quadratic likelihood, as a function of their flat vector."""
 
     quadratic: Quadratic
@@ -94,7 +94,7 @@ class Transport:
     Samplers use it for proposals only, so its errors cost efficiency and never accuracy.
     """
 
-    def __init__(self, marginal: Marginal, start: FloatArray) -> None:
+    def __init__(self, marginal: SdPosterior, start: FloatArray) -> None:
         self.mode = marginal.mode(start)
         self.axes = marginal.axes(self.mode)
         self._inverse_axes = np.linalg.inv(self.axes)
@@ -115,7 +115,7 @@ class Transport:
         return np.asarray(NODES[piece] + (along - self._table[self._rows, piece]) / self._slopes[self._rows, piece])
 
 
-def _quantiles(marginal: Marginal, mode: FloatArray, axis: FloatArray) -> FloatArray:
+def _quantiles(marginal: SdPosterior, mode: FloatArray, axis: FloatArray) -> FloatArray:
     """The quantiles, at `NODES`, of the density along one line through the mode."""
     checkpoint()
     peak = marginal(mode)

@@ -21,6 +21,7 @@ from frim_bridge.model.population import Model, Population
 from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import SUBJECT, VISIT, Level, RandomTerm, RandomTerms, nested_terms
 from frim_bridge.stages.calibrate import factor_chain, factor_moves
+from frim_bridge.stages.calibrate.confounding import Confounding
 from frim_bridge.stages.calibrate.factor_columns import draw_columns
 from frim_bridge.stages.calibrate.factor_model import (
     COEFFICIENT_RIDGE,
@@ -31,7 +32,6 @@ from frim_bridge.stages.calibrate.factor_model import (
     FactorState,
     roughness,
 )
-from frim_bridge.stages.calibrate.trades import Trades
 
 REPLICATES, REPEATS = 800, 2
 GRID, BASIS = np.linspace(0, 1, 8), Basis(np.linspace(0, 1, 3))
@@ -65,7 +65,7 @@ def rich_model():
 
 
 MODELS = {"paper's": papers_model(), "rich": rich_model()}
-TRADES = {model: Trades.of(model) for model in MODELS.values()}
+TRADES = {model: Confounding.of(model) for model in MODELS.values()}
 BEND, MASS = BASIS.integral(2), BASIS.integral(0)
 
 
@@ -216,9 +216,9 @@ def test_the_moves_that_ignore_the_data_change_no_curve(name):
 
 
 def test_the_rich_model_has_every_kind_of_trade():
-    trades = TRADES[MODELS["rich"]]
-    assert [shift.is_exact for shift in trades.shifts] == [False, False, False, True]
-    assert [shear.effects.tolist() for shear in trades.shears] == [[0, 1], [0], [1], [0], [1]]
+    confounding = TRADES[MODELS["rich"]]
+    assert [shift.is_exact for shift in confounding.shifts] == [False, False, False, True]
+    assert [shear.effects.tolist() for shear in confounding.shears] == [[0, 1], [0], [1], [0], [1]]
 
 
 def test_a_step_with_the_wrong_prior_is_caught(monkeypatch):

@@ -13,7 +13,7 @@ from frim_bridge.model.residuals import ScalePosterior
 from frim_bridge.stages.calibrate import stage
 from frim_bridge.stages.remainder import detect
 from frim_bridge.stages.remainder.estimate import Estimate
-from frim_bridge.stages.remainder.spread import fit_scale_distribution, fit_volatility
+from frim_bridge.stages.remainder.scale_distribution import fit_scale_distribution, fit_volatility
 from frim_bridge.stages.remainder.visits import Leftovers, unexamined, weigh_scales
 from tests.support import FAMILIES, example, quick, rough_example
 

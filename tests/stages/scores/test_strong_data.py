@@ -15,8 +15,8 @@ from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import nested_terms
 from frim_bridge.stages.scores import generalized
 from frim_bridge.stages.scores.approximation import quadratic_at
-from frim_bridge.stages.scores.carrying import Carrier
 from frim_bridge.stages.scores.cubic import fit_cubic
+from frim_bridge.stages.scores.linear_transport import LinearTransport
 from frim_bridge.stages.scores.moves import ScoreMoves, State, Target
 from frim_bridge.stages.scores.problem import ScoreProblem
 
@@ -70,12 +70,15 @@ def test_the_cubic_removes_most_rejections(components):
 def test_carrying_is_reversible_has_its_jacobian_and_follows_the_mean():
     model, old = model_of("binomial", 6), np.log(np.full(3, SD))
     quadratic, new = quadratic_at(model, old), old + np.array([0.01, -0.02, 0.01])
-    carrier, scores = Carrier.of(Normal(quadratic, old)), np.random.default_rng(0).normal(size=quadratic.layout.size)
-    carried, log_jacobian = carrier.carry(scores, old, new)
-    np.testing.assert_allclose(carrier.carry(carried, new, old)[0], scores, atol=1e-12)
-    jacobian = [carrier.carry(scores + unit, old, new)[0] - carried for unit in np.eye(len(scores))]
+    linear, scores = (
+        LinearTransport.of(Normal(quadratic, old)),
+        np.random.default_rng(0).normal(size=quadratic.layout.size),
+    )
+    carried, log_jacobian = linear.move(scores, old, new)
+    np.testing.assert_allclose(linear.move(carried, new, old)[0], scores, atol=1e-12)
+    jacobian = [linear.move(scores + unit, old, new)[0] - carried for unit in np.eye(len(scores))]
     assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_jacobian)
-    np.testing.assert_allclose(carrier.carry(carrier.mean, old, new)[0], Normal(quadratic, new).scores(), atol=5e-4)
+    np.testing.assert_allclose(linear.move(linear.mean, old, new)[0], Normal(quadratic, new).scores(), atol=5e-4)
 
 
 def test_the_sds_have_the_same_posterior_without_the_short_cuts(monkeypatch):

@@ -1,0 +1,1 @@
+"""Statements about a curve: its posterior, its draws and its band."""

@@ -1,0 +1,1 @@
+"""Stretches in which a new visit departs from its subject's other visits."""

@@ -1,0 +1,42 @@
+"""Which curves are asked for, on what scale, and where."""
+
+from dataclasses import dataclass
+
+from frim_bridge.arrays import FloatArray
+from frim_bridge.choices import Band, Scale
+from frim_bridge.errors import require_choice, require_probability
+from frim_bridge.model.population import Population
+from frim_bridge.model.terms import INTERCEPT, TOTAL, RandomCurve
+
+#: Stands in place of a level for the whole linear predictor: the fixed part and all the random terms.
+PREDICTOR = "link"
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """level: the name of one of the model's, "total", or `PREDICTOR`, which `scale` then maps.
+
+    at: the points to report and those to evaluate, or None for each visit's own locations.
+    term: which of the level's effects.
+    """
+
+    level: str
+    scale: Scale = "link"
+    prob: float = 0.95
+    band: Band = "pointwise"
+    at: tuple[FloatArray, FloatArray] | None = None
+    term: str = INTERCEPT
+
+    def __post_init__(self) -> None:
+        require_choice("scale", self.scale, Scale)
+        require_choice("band", self.band, Band)
+        require_probability("prob", self.prob)
+
+    @property
+    def with_fixed(self) -> bool:
+        """Whether the curves include the fixed part."""
+        return self.level == PREDICTOR
+
+    def curve(self, population: Population) -> RandomCurve:
+        """What the curves have of the random terms."""
+        return population.random_terms.curve(TOTAL.name if self.with_fixed else self.level, self.term)

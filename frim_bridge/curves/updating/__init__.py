@@ -1,0 +1,1 @@
+"""Check new visits against a fit, and add them to it."""

@@ -1,0 +1,1 @@
+"""R and Stan: finding, installing, trying and running them."""

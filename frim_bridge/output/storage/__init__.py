@@ -1,0 +1,1 @@
+"""Fits on disk, and the migration of earlier formats."""

@@ -1,0 +1,263 @@
+"""Fits on disk: netCDF-4, with arrays as variables and the rest as one JSON text. No pickle.
+
+Every later release must read every earlier format. To change the layout, raise `FORMAT_VERSION`, have `read`
+migrate the earlier ones, and add a file of the new version to tests/output/stored/. The names below are the
+format: they must not follow a renaming in the code.
+"""
+
+import io
+import json
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+from numpy.typing import NDArray
+
+from frim_bridge._version import __version__
+from frim_bridge.data.curves import Curves, Names
+from frim_bridge.data.visits import visit_name
+from frim_bridge.engines.selection import Engines
+from frim_bridge.errors import DataError, FrimWarning
+from frim_bridge.model.families import PARTS, Family, ShapedFamily, get_family
+from frim_bridge.model.formula import Formula, parse_formula
+from frim_bridge.model.known import Known
+from frim_bridge.model.population import Model, Population, PopulationDraws
+from frim_bridge.model.scales import LogScales
+from frim_bridge.model.splines import Basis
+from frim_bridge.output.storage.design import design_entries, read_courses, read_design
+from frim_bridge.output.storage.influence import influence_variables, read_influence
+from frim_bridge.output.storage.labels import decode_labels, decode_table, encode_labels, encode_table
+from frim_bridge.output.storage.remainder import read_remainder, remainder_variables
+from frim_bridge.output.storage.spread import read_spread, spread_variables
+from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts
+from frim_bridge.stages.scores.problem import Posterior
+from frim_bridge.system.files import atomic_path
+from frim_bridge.system.memory import require_memory
+
+FORMAT = "frim-bridge fit"
+#: Format 2 adds the remainder, the entries of design.py and of spread.py, the
+#: number of the population's chains, a family's shape, and hurdle models. Format 3 adds those of influence.py.
+FORMAT_VERSION = 3
+BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
+
+
+#: Each variable's dimensions, between spaces, and its values.
+Variables = dict[str, tuple[str, NDArray[np.generic]]]
+#: A hurdle model has the presence's variables, and under this prefix the amount's.
+AMOUNT = "amount_"
+
+
+def _hurdle_variables(hurdle: TwoParts) -> Variables:
+    presence, amount = map(_variables, hurdle.records)
+    return presence | {
+        **{AMOUNT + name: (re.sub(r"(\w+)", AMOUNT + r"\1", own), values) for name, (own, values) in amount.items()},
+        "outcome_values": ("visit point", hurdle.values),
+        "part_correlation": (f"component {AMOUNT}component", hurdle.correlation),
+    }
+
+
+def _variables(record: Record) -> Variables:
+    curves, population, draws = record.model.curves, record.model.population, record.population_draws
+    of_design, design_variables = design_entries(record.model)
+    description = {
+        "names": [curves.names.response, curves.names.subject, curves.names.visit, curves.names.domain],
+        "subject_labels": encode_labels(curves.subject_labels),
+        "visit_labels": encode_labels(curves.visit_labels),
+        "covariates": encode_table(curves.covariates),
+        "training_covariates": encode_table(record.covariates),
+        "clock": bool(curves.clock),
+        "terms": record.terms,
+        "shape": record.model.family.shape,
+        "python_operators": record.formula.as_python,
+        **of_design,
+        "mfpca": {"components": record.mfpca.components, "explained": record.mfpca.explained},
+        "population_chains": 1 if draws is None else draws.chains,
+        "notes": record.notes,
+        "provenance": record.provenance,
+    }
+    variables: Variables = {
+        "description": ("byte", np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)),
+        "values": ("visit point", curves.values),
+        "locations": ("point" if curves.regular else "visit point", curves.locations),
+        "subject_code": ("visit", curves.subject),
+        "trained": ("visit", record.trained),
+        "design": ("visit term", record.model.design.matrix),
+        **design_variables,
+        "streams": ("subject", record.streams),
+        "grid": ("grid_point", record.grid),
+        "breaks": ("knot", population.basis.breaks),
+        "coefficients": ("spline term", population.coefficients),
+        **spread_variables(record.coefficient_spread),
+        "eigenfunctions": ("spline column", population.functions),
+        "eigenvalues": ("component", population.variances),
+        "log_sd": ("chain draw sd", record.posterior.scales.flat()),
+        "local_coefficients": ("bin term", record.local.coefficients),
+        **{f"local_{name}": ("bin", getattr(record.local, name)) for name in BY_BIN},
+    }
+    if record.local.covariances.size:
+        variables["local_covariances"] = ("bin effect other_effect", record.local.covariances)
+    if record.posterior.scores is not None:
+        variables["scores"] = ("sample score", record.posterior.scores)
+    if draws is not None:
+        variables["population_coefficients"] = ("population_draw spline term", draws.coefficients)
+        variables["population_loadings"] = ("population_draw spline column", draws.loadings)
+        variables["population_noise_sd"] = ("population_draw", draws.noise_sd)
+        if draws.unresolved is not None:
+            variables["population_unresolved"] = ("population_draw spline column", draws.unresolved)
+        if draws.scatter is not None:
+            variables["population_scatter"] = ("population_draw component other_component", draws.scatter)
+        if draws.borrowed is not None:
+            variables["population_borrowed"] = ("population_draw random_term inner_term", draws.borrowed)
+    if record.influence is not None:
+        variables |= influence_variables(record.influence)
+    if record.model.remainder is not None:
+        variables |= remainder_variables(record.model.remainder)
+    return variables
+
+
+def save(record: Record, path: Path) -> Path:
+    if record.part is not None:
+        raise DataError(
+            f"The {record.part} needs the model's other part too. Save the whole fit, and take its part after loading."
+        )
+    variables = _variables(record) if record.hurdle is None else _hurdle_variables(record.hurdle)
+    dataset = xarray.Dataset(
+        {name: (dimensions.split(), values) for name, (dimensions, values) in variables.items()},
+        attrs={
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": f"frim-bridge {__version__}",
+        },
+    )
+    # Checksums turn a damaged file into an error instead of wrong numbers.
+    packed = {name: name.removeprefix(AMOUNT) in ("description", "values", "outcome_values") for name in variables}
+    encoding = {name: {"fletcher32": True, "zlib": packed[name], "complevel": int(packed[name])} for name in variables}
+    # HDF5 crashes the process if one of its own writes fails, as on a full disk. So it writes to memory.
+    require_memory(dataset.nbytes, f"Writing {path}", "Free some memory, and save again.")
+    image = io.BytesIO()
+    dataset.to_netcdf(image, engine="h5netcdf", encoding=encoding)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(image.getbuffer())
+    return path
+
+
+def read(path: Path) -> Record:
+    if not path.is_file():
+        raise DataError(f"There is no file {path}. Name a file that fit.save or `frim fit` wrote, such as out/fit.nc.")
+    try:
+        with xarray.open_dataset(path, engine="h5netcdf") as dataset:
+            if dataset.attrs.get("format") != FORMAT:
+                raise DataError(f"{path} is a netCDF file, but not a frim-bridge fit.")
+            if (version := int(dataset.attrs["format_version"])) > FORMAT_VERSION:
+                raise DataError(
+                    f"{path} has the newer format version {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade frim-bridge to open it."
+                )
+            require_memory(1.5 * dataset.nbytes, f"Opening {path}", "Open it where there is more.")
+            arrays = {str(name): np.ascontiguousarray(dataset[name].values) for name in dataset.data_vars}
+            return _whole_record(arrays, version)
+    except DataError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, IndexError) as error:
+        raise DataError(
+            f"{path} is truncated, damaged or not a frim-bridge fit. Copy or fit it again. ({error})"
+        ) from error
+
+
+def _read_formula(text: str, names: Names, as_python: bool) -> Formula:
+    """A formula keeps the meaning with which it was fitted, so that new data are treated alike."""
+    if as_python and re.search(r"\w\([^)]*\^|\^.*~", text):
+        warnings.warn(
+            f"When this fit was made, the ^ in {text!r} was read as a bitwise operator. Refit it for the power.",
+            FrimWarning,
+            stacklevel=6,
+        )
+    return parse_formula(text, names.subject, names.visit, as_python)
+
+
+def _whole_record(arrays: dict[str, NDArray[Any]], version: int) -> Record:
+    """The offset and the trials are not stored, since the formula gives them."""
+    outcome = get_family(json.loads(arrays["description"].tobytes())["provenance"]["options"]["family"])
+    if isinstance(outcome, Family):
+        record = _record(arrays, version, outcome)
+        return _with_known(record, record.model.curves)
+    own = {name.removeprefix(AMOUNT): values for name, values in arrays.items() if name.startswith(AMOUNT)}
+    presence, amount = (
+        _record(part, version, outcome.family(name)) for name, part in zip(PARTS, (arrays, own), strict=True)
+    )
+    amount = _with_known(amount, replace(amount.model.curves, values=arrays["outcome_values"]))
+    return TwoParts(outcome, arrays["outcome_values"], (presence, amount), arrays["part_correlation"]).record()
+
+
+def _with_known(record: Record, curves: Curves) -> Record:
+    design = replace(record.model.design, known=Known.of(record.formula, curves))
+    return replace(record, model=replace(record.model, design=design))
+
+
+def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Record:
+    text = json.loads(arrays["description"].tobytes())
+    # The file has the fit's settings nowhere but in its provenance.
+    provenance = text["provenance"]
+    (response, subject, visit, domain), options = text["names"], provenance["options"]
+    names, (design, random_terms) = Names(response, subject, visit_name(visit), domain), read_design(text, arrays)
+    if isinstance(family, ShapedFamily):
+        family = family.with_shape(text["shape"])
+    curves = Curves(
+        arrays["values"],
+        arrays["locations"],
+        arrays["subject_code"].astype(np.intp),
+        decode_labels(text["subject_labels"]),
+        decode_labels(text["visit_labels"]),
+        decode_table(text["covariates"]),
+        names,
+        clock=text["clock"],
+        courses=read_courses(text, arrays),
+    )
+    population = Population(
+        Basis(arrays["breaks"]),
+        arrays["coefficients"],
+        arrays["eigenfunctions"],
+        arrays["eigenvalues"],
+        random_terms,
+    )
+    draws = None
+    if "population_loadings" in arrays:
+        draws = PopulationDraws(
+            arrays["population_coefficients"],
+            arrays["population_loadings"],
+            arrays["population_noise_sd"],
+            text.get("population_chains", 1),
+            arrays.get("population_unresolved"),
+            arrays.get("population_scatter"),
+            arrays.get("population_borrowed"),
+        )
+    return Record(
+        formula=_read_formula(options["formula"], names, text.get("python_operators", version == 1)),
+        model=Model(curves, design, family, population, read_remainder(arrays, population.basis)),
+        grid=arrays["grid"],
+        period=options["bins"]["period"],
+        bin_width=options["bins"]["width"],
+        method=options["method"],
+        engines=Engines(**provenance["engines"]),
+        seed=provenance["seed"],
+        local=BinEstimates(
+            coefficients=arrays["local_coefficients"],
+            covariances=arrays.get("local_covariances", np.zeros((0, 0, 0))),
+            **{name: arrays[f"local_{name}"] for name in BY_BIN},
+        ),
+        posterior=Posterior(LogScales.from_flat(arrays["log_sd"], family.parameters), arrays.get("scores")),
+        population_draws=draws,
+        coefficient_spread=read_spread(arrays),
+        influence=read_influence(arrays),
+        streams=arrays["streams"],
+        trained=arrays["trained"],
+        covariates=decode_table(text["training_covariates"]),
+        mfpca=MfpcaSummary(tuple(text["mfpca"]["components"]), tuple(text["mfpca"]["explained"])),
+        updates=len(provenance["updates"]),
+        notes=tuple(text["notes"]),
+        provenance=provenance,
+    )

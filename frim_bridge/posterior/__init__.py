@@ -1,1 +1,0 @@
-"""What a fit knows, and the questions that it answers."""

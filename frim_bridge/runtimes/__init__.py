@@ -1,1 +1,0 @@
-"""Finding, starting and checking R and Stan, and sharing out the machine."""

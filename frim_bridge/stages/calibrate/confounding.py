@@ -1,0 +1,93 @@
+"""The directions in which a design lets parts of the model stand in for each other. The moves go along them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.model.design import independent_columns
+from frim_bridge.model.terms import INTERCEPT, RandomTerm
+from frim_bridge.stages.calibrate.factor_model import FactorModel
+
+#: Standardised covariates that differ by less than this are the same.
+SAME = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """How the fixed terms can stand in for a random term's scores, when those follow some covariates of the groups.
+
+    covariates: Q, (groups, n). standing_in: A, (effects, n, terms), such that A x is near an effect's multiplier times
+    Q. misses: (visits, effects, n), A x less that product.
+    """
+
+    term: RandomTerm
+    covariates: FloatArray
+    standing_in: FloatArray
+    misses: FloatArray
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return bool(np.abs(self.misses).max(initial=0) < SAME)
+
+
+@dataclass(frozen=True, eq=False)
+class Shear:
+    """How an `inner` term's scores can stand in for an `outer` one's, times a `factor` for each inner group.
+
+    effects: for each inner effect, the number of the outer one whose multiplier is that factor times its own.
+    """
+
+    outer: RandomTerm
+    inner: RandomTerm
+    factor: FloatArray
+    effects: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Confounding:
+    shifts: list[Shift]
+    shears: list[Shear]
+
+    @classmethod
+    def of(cls, model: FactorModel) -> "Confounding":
+        pairs = [(outer, inner) for outer, inner in combinations(model.terms, 2) if outer.level != inner.level]
+        return cls([_shift(model, term) for term in model.terms], [s for pair in pairs for s in _shears(model, *pair)])
+
+
+def _shift(model: FactorModel, term: RandomTerm) -> Shift:
+    """Q has each group's means of the fixed terms that are constant in a visit."""
+    design, groups = model.design, model.groups(term)
+    constant = np.flatnonzero(design.term_channel == 0)
+    means = design.matrix[:, constant]
+    if not term.level.per_visit:
+        means = np.zeros((groups.max() + 1, len(constant)))
+        np.add.at(means, groups, design.matrix[:, constant] / np.bincount(groups)[groups, None])
+    if INTERCEPT not in term.effects:
+        means = np.insert(means, 0, 1, axis=1)
+        means = means[:, independent_columns(np.where(np.abs(means) < SAME, 0, means))]
+    standing_in = np.zeros((len(term.effects), means.shape[1], len(design.term_channel)))
+    products = design.multipliers[:, term.multipliers, None] * means[groups][:, None]
+    for number, (effect, channel) in enumerate(zip(term.effects, design.effect_channel[term.multipliers], strict=True)):
+        own = design.term_channel == channel
+        if effect == INTERCEPT:
+            standing_in[number][:, own] = np.eye(len(constant))
+        elif own.any():
+            standing_in[number][:, own] = np.linalg.lstsq(design.matrix[:, own], products[:, number])[0].T
+    return Shift(term, means, standing_in, np.einsum("znt,vt->vzn", standing_in, design.matrix) - products)
+
+
+def _shears(model: FactorModel, outer: RandomTerm, inner: RandomTerm) -> list[Shear]:
+    """The factor is 1, or the multiplier of an outer slope that is constant in each inner group."""
+    multipliers, channel, first = model.design.multipliers, model.design.effect_channel, model.first_visits[inner]
+    of_outer, of_inner = np.r_[outer.multipliers], np.r_[inner.multipliers]
+    slopes = [multipliers[:, effect] for effect, name in zip(of_outer, outer.effects, strict=True) if name != INTERCEPT]
+    found = []
+    for factor in (np.ones(len(multipliers)), *(slope for slope in slopes if np.ptp(slope) > SAME)):
+        differences = multipliers[:, of_inner, None] * factor[:, None, None] - multipliers[:, None, of_outer]
+        matches = (np.abs(differences).max(axis=0) < SAME) & (channel[of_inner, None] == channel[of_outer])
+        if matches.any(axis=1).all() and np.abs(factor[first][model.groups(inner)] - factor).max() < SAME:
+            found.append(Shear(outer, inner, factor[first], matches.argmax(axis=1)))
+    return found

@@ -1,0 +1,134 @@
+"""Run tasks through joblib, with progress, cancellation and results that do not depend on the workers."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+from uuid import uuid4
+
+import joblib
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+from frim_bridge.system.numerics import guarded_numerics
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+#: Called with (label, tasks done, tasks in all). The command line draws its progress bars from it.
+progress_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
+
+FEWEST_NUMBERS_FOR_THREADS = 25_000
+
+_jobs: ContextVar[tuple[str, ...]] = ContextVar("jobs", default=())
+_cancelled: set[str] = set()
+_blas_lock = threading.Lock()
+_blas_limits: list[threadpool_limits] = []
+
+
+class CancelledError(Exception):
+    """Ends a worker thread whose caller has given up."""
+
+
+def checkpoint() -> None:
+    """Stop a long task whose caller was interrupted. Threads cannot be killed, so long loops call this."""
+    if _cancelled and not _cancelled.isdisjoint(_jobs.get()):
+        raise CancelledError
+
+
+def report_progress(label: str, done: int, total: int) -> None:
+    """Tell the listener, if there is one, how far `label` has come."""
+    listener = progress_listener.get()
+    if listener is not None and label:
+        listener(label, done, total)
+
+
+@contextmanager
+def reporting_to(listener: Callable[[str, int, int], None] | None) -> Iterator[None]:
+    """Send the progress of the work inside to `listener`, or with None to nobody."""
+    token = progress_listener.set(listener)
+    try:
+        yield
+    finally:
+        progress_listener.reset(token)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  SciPy brings its own BLAS, which must be loaded to be found.
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: its rounding depends on the thread count, and our workers fill the cores.
+
+    The limit is global to the process. As a stack, the last user to leave restores what the first one found.
+    All numerical work runs inside this, so it is also where that is guarded.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1, user_api="blas"))
+    try:
+        with guarded_numerics():
+            yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+def _run(function: Callable[[Task], Result], task: Task, jobs: tuple[str, ...]) -> Result:
+    token = _jobs.set(jobs)
+    try:
+        checkpoint()
+        with one_blas_thread():
+            return function(task)
+    finally:
+        _jobs.reset(token)
+
+
+def worker_count(n_jobs: int) -> int:
+    """How many tasks run at once under the active joblib backend."""
+    return max(1, int(joblib.effective_n_jobs(n_jobs)))
+
+
+def unless_small(n_jobs: int, numbers: float) -> int:
+    """`n_jobs`, or 1 for threads whose array operations touch so few `numbers` that they would queue for the GIL."""
+    threaded = getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
+    return 1 if threaded and numbers < FEWEST_NUMBERS_FOR_THREADS else n_jobs
+
+
+def parallel_map(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int, label: str = ""
+) -> list[Result]:
+    """Apply `function` to each task, in order.
+
+    Workers are threads, since the kernels release the GIL, unless `joblib.parallel_config` names another
+    backend such as Dask. So `function` and the tasks must be picklable.
+    """
+    return list(parallel_stream(function, tasks, n_jobs, label))
+
+
+def parallel_stream(
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    n_jobs: int,
+    label: str = "",
+    prefer: str = "threads",
+) -> Iterator[Result]:
+    """Yield the results of `parallel_map` as they come. `prefer` may also be "processes"."""
+    jobs = (*_jobs.get(), uuid4().hex)
+    report_progress(label, 0, len(tasks))
+    try:
+        if len(tasks) <= 1 or n_jobs == 1:
+            stream = (_run(function, task, jobs) for task in tasks)
+        else:
+            pool = joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+            stream = pool(joblib.delayed(_run)(function, task, jobs) for task in tasks)
+        for done, result in enumerate(stream, 1):
+            report_progress(label, done, len(tasks))
+            yield result
+    except BaseException:
+        _cancelled.add(jobs[-1])
+        raise
