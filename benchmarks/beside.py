@@ -49,7 +49,7 @@ def workload(work: str, folder: Path | None) -> tuple[str, pd.DataFrame, dict[st
         return "y ~ 1", data, {"bins": {"centers": 100}, "components": (5, 5)}
     if work in real_data.SETS and folder is not None:
         found = real_data.load_set(folder, work)
-        hidden = real_data.load_yardstick(folder).hide(found.values, found.length, 0)
+        hidden = real_data.hide(found, 0, at_end=False)
         table = real_data.as_curves(np.where(hidden, np.nan, found.values), found.subject).to_frame()
         return "y ~ 1", table.rename(columns={"subject": "id", "s": "time"}), {"family": found.family}
     formula, data, options = speed.workload(work)

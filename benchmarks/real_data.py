@@ -2,8 +2,8 @@
 
     python -m benchmarks.real_data FOLDER [SET ...] [--hidings N] [--anomalies] [--blur SD]
 
-FOLDER holds the data, and the folder above it `yardstick.py`, which hides the stretches, has the two predictors and
-scores all three. A stretch is hidden in half of the visits: anywhere for a gap, and at the end for a forecast.
+FOLDER holds the data, or gets them from their sources. A stretch is hidden in half of the visits: anywhere for a gap,
+and at the end for a forecast.
 FRIM fits `y ~ 1` at its defaults on the native engines. Its seconds are those of the fit and 200 draws, on one core.
 
 With --anomalies, a second table has the share of ordinary visits that `Fit.anomalies` flags, by cross-validation.
@@ -14,16 +14,14 @@ code that made it is unchanged.
 """
 
 import argparse
-import importlib.util
+import importlib
 import json
 import sys
 import time
 import warnings
+import zlib
 from dataclasses import asdict, dataclass, replace
-from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 import joblib
 import numpy as np
@@ -31,25 +29,17 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 import frim_bridge as fb
+from benchmarks.baselines import gaussian_process, other_visits
 from benchmarks.journal import digest, markdown
-from frim_bridge.arrays import FloatArray, IntArray
+from benchmarks.real_curves import SETS, DataSet, as_curves, load_set
+from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.model.families import FamilyName
 from frim_bridge.system.files import cache_folder
 from frim_bridge.system.parallel import one_blas_thread
+from frim_bridge.validation.scoring import chance_inside, crps
 from frim_bridge.validation.study import read_journal
 
-#: Each set's file and family.
-SETS: dict[str, tuple[str, FamilyName]] = {
-    "glucose": ("glucose_5_people.csv.gz", "gaussian"),
-    "photometry": ("photometry_cues.csv.gz", "gaussian"),
-    "dti": ("DTI.RData", "gaussian"),
-    "log_counts": ("nhanes_long.csv.gz", "gaussian"),
-    "active": ("nhanes_long.csv.gz", "binomial"),
-    "steps": ("nhanes_long.csv.gz", "hurdle_negbinomial"),
-    "counts": ("nhanes_long.csv.gz", "hurdle_lognormal"),
-    "counts-gamma": ("nhanes_long.csv.gz", "hurdle_gamma"),
-}
-DTI_HIDDEN_POINTS, DRAWS = 12, 200
+DRAWS = 200
 FRIM, OTHER_VISITS, PROCESS = "FRIM", "other visits", "Gaussian process"
 GAP, FORECAST, ANOMALIES = "gap", "forecast", "anomalies"
 #: The heading and the format of each measure.
@@ -63,20 +53,6 @@ MEASURES = {
     "worst_third": ("worst third", ".3f"),
     "seconds": ("seconds", ".1f"),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class DataSet:
-    """values: (visits, points), NaN where missing. subject: (visits,) codes. length: how many points to hide.
-
-    from_logs: whether the values are expm1 of `log_counts`, and so are scored as their log1p.
-    """
-
-    values: FloatArray
-    subject: IntArray
-    length: int
-    family: FamilyName
-    from_logs: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,44 +71,10 @@ class Task:
     blur: float = 0.0
 
 
-@cache
-def load_yardstick(folder: Path) -> ModuleType:
-    """The module `yardstick.py` from above `folder`, set to read its data from `folder`."""
-    path = folder.parent / "yardstick.py"
-    spec = importlib.util.spec_from_file_location("yardstick", path)
-    if not path.is_file() or spec is None or spec.loader is None:
-        raise fb.DataError(
-            f"{path} is missing. It hides the stretches, has the predictors to compare with, and scores them. "
-            "It is not part of frim-bridge: put it in the folder above the data."
-        )
-    module: Any = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    module.DATA = folder
-    return module
-
-
-@cache
-def load_set(folder: Path, name: str) -> DataSet:
-    """One of `SETS`, as the yardstick lays it out."""
-    file, family = SETS[name]
-    if name == "dti":
-        curves = fb.read_curves(folder / file, "cca", subject="ID")
-        return DataSet(curves.values, curves.subject, DTI_HIDDEN_POINTS, family)
-    from_logs = name.startswith("counts")
-    table, length = load_yardstick(folder).data_sets()["log_counts" if from_logs else name]
-    values = np.expm1(table.to_numpy(float)) if from_logs else table.to_numpy(float)
-    return DataSet(values, pd.factorize(table.index.get_level_values(0))[0], length, family, from_logs)
-
-
 def blurred(data: DataSet, sd: float) -> DataSet:
     """The curves through a normal filter. It runs across their gaps on straight lines, and the gaps stay."""
     filled = pd.DataFrame(data.values).interpolate(axis=1, limit_direction="both").to_numpy()
     return replace(data, values=np.where(np.isnan(data.values), np.nan, gaussian_filter1d(filled, sd, axis=1)))
-
-
-def as_curves(values: FloatArray, subject: IntArray) -> fb.Curves:
-    """Curves whose visits are labelled by their rows in `values`."""
-    return fb.Curves.from_matrix(values, subject, np.arange(len(values)))
 
 
 def fit_at_defaults(curves: fb.Curves, family: FamilyName, seed: int) -> fb.Fit:
@@ -142,22 +84,50 @@ def fit_at_defaults(curves: fb.Curves, family: FamilyName, seed: int) -> fb.Fit:
         return fb.frim("y ~ 1", curves, family=family, engine="native", seed=seed, n_jobs=1)
 
 
-def score_hiding(yardstick: ModuleType, data: DataSet, task: Task) -> dict[str, float]:
+def hide(data: DataSet, seed: int, at_end: bool) -> BoolArray:
+    """Mark the observed points of one stretch in about half of the visits. Each keeps at least four others."""
+    rng, seen = np.random.default_rng(seed), ~np.isnan(data.values)
+    hidden, last = np.zeros_like(seen), seen.shape[1] - data.length
+    starts = np.full(len(seen), last) if at_end else rng.integers(last + 1, size=len(seen))
+    for visit in np.flatnonzero(rng.random(len(seen)) < 0.5):
+        stretch = slice(starts[visit], starts[visit] + data.length)
+        hidden[visit, stretch] = seen[visit, stretch] & (seen[visit].sum() - seen[visit, stretch].sum() >= 4)
+    return hidden
+
+
+def scores_of(draws: FloatArray, values: FloatArray, hidden: BoolArray, subject: IntArray) -> dict[str, float]:
+    """Of (draws, visits, points) for the `hidden` ones among the `values`."""
+    drawn, truth, (visit, point) = draws[:, hidden].T, values[hidden], np.nonzero(hidden)
+    inside, firsts = chance_inside(drawn, truth, 0.95), np.unique(visit, return_index=True)[1]
+    variability = pd.DataFrame(np.where(hidden, np.nan, values)).std(axis=1).groupby(subject).transform("mean")
+    orders = np.argsort([point, variability.to_numpy()[visit]], kind="stable")
+    found = {
+        "rmse": np.sqrt(np.mean((drawn.mean(axis=1) - truth) ** 2)),
+        "crps": crps(drawn, truth).mean(),
+        "cover95": inside.mean(),
+        "cover50": chance_inside(drawn, truth, 0.5).mean(),
+        "stretch95": chance_inside(np.add.reduceat(drawn, firsts), np.add.reduceat(truth, firsts), 0.95).mean(),
+        "worst_third": min(third.mean() for order in orders for third in np.array_split(inside[order], 3)),
+    }
+    return {name: float(value) for name, value in found.items()}
+
+
+def score_hiding(data: DataSet, task: Task) -> dict[str, float]:
     """The `MEASURES` of one predictor on one hiding."""
-    hidden = yardstick.hide(data.values, data.length, task.number, ending=task.kind == FORECAST)
+    hidden = hide(data, task.number, task.kind == FORECAST)
     seen, started = np.where(hidden, np.nan, data.values), time.perf_counter()
     if task.predictor == FRIM:
         drawn = fit_at_defaults(as_curves(seen, data.subject), data.family, task.number).draws(DRAWS)
         draws = drawn.to_numpy()[:, np.argsort(drawn["visit"].to_numpy())]
     else:
-        predict = yardstick.other_visits if task.predictor == OTHER_VISITS else yardstick.gaussian_process
-        draws = predict(seen, data.subject)
-    seconds = time.perf_counter() - started
-    scale = np.log1p if data.from_logs else np.asarray
-    scores = yardstick.score(scale(draws), scale(data.values), hidden, data.subject)
+        predict = other_visits if task.predictor == OTHER_VISITS else gaussian_process
+        draws = predict(seen, data.subject, DRAWS, np.random.default_rng(task.number))
+    seconds, own = time.perf_counter() - started, scores_of(draws, data.values, hidden, data.subject)
     if data.from_logs:
-        scores["own_stretch95"] = yardstick.score(draws, data.values, hidden, data.subject)["stretch95"]
-    return {name: float(value) for name, value in scores.items()} | {"seconds": seconds}
+        own = scores_of(np.log1p(draws), np.log1p(data.values), hidden, data.subject) | {
+            "own_stretch95": own["stretch95"]
+        }
+    return own | {"seconds": seconds}
 
 
 def assign_folds(subject: IntArray, folds: int) -> IntArray:
@@ -188,16 +158,17 @@ def run_task(folder: Path, task: Task) -> tuple[Task, dict[str, float]]:
     with one_blas_thread():
         if task.kind == ANOMALIES:
             return task, judge_fold(data, task)
-        return task, score_hiding(load_yardstick(folder), data, task)
+        return task, score_hiding(data, task)
 
 
 def list_tasks(folder: Path, names: list[str], hidings: int, folds: int) -> list[Task]:
     """The tasks in the order of the tables. The Gaussian process is for Gaussian outcomes alone."""
     tasks, package = [], sorted(Path(fb.__file__).parent.rglob("*.py"))
+    shared = [Path(__file__).with_name(f"{name}.py") for name in ("real_data", "real_curves", "baselines")]
     for name in names:
-        file, family = SETS[name]
-        shared = [Path(__file__), folder.parent / "yardstick.py", folder / file]
-        codes = {FRIM: digest([*shared, *package]), OTHER_VISITS: digest(shared)}
+        data = load_set(folder, name)
+        family, of_data = data.family, str(zlib.crc32(data.values.tobytes()))
+        codes = {FRIM: digest([*shared, *package]) + of_data, OTHER_VISITS: digest(shared) + of_data}
         if family == "gaussian":
             codes[PROCESS] = codes[OTHER_VISITS]
         tasks += [
@@ -259,12 +230,9 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"there is no set {unknown[0]!r}. Choose from {', '.join(SETS)}.")
     if given.hidings < (0 if given.anomalies else 1) or given.folds < 2:
         parser.error("give at least 1 for --hidings, or 0 with --anomalies, and at least 2 for --folds.")
-    if given.blur < 0 or (given.blur and any(SETS[name][1] != "gaussian" for name in names)):
+    if given.blur < 0 or (given.blur and any(SETS[name][0] != "gaussian" for name in names)):
         parser.error("--blur takes a positive SD, and only sets with a Gaussian outcome.")
     try:
-        load_yardstick(folder)
-        if absent := [SETS[name][0] for name in names if not (folder / SETS[name][0]).is_file()]:
-            raise fb.DataError(f"{folder} has no {absent[0]}. Name the folder that holds the real data.")
         tasks = list_tasks(folder, names, given.hidings, given.folds if given.anomalies else 0)
         results = run_tasks(folder, [replace(task, blur=given.blur) for task in tasks], given.journal, given.jobs)
     except (fb.FrimError, FileNotFoundError) as error:

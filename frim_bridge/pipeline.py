@@ -19,7 +19,6 @@ from frim_bridge.model.population import Model
 from frim_bridge.plan import Plan, make_plans
 from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts, new_streams, part_seed
 from frim_bridge.stages.calibrate.stage import Calibration, calibrate
-from frim_bridge.stages.calibrate.warm_up import WithRemainder
 from frim_bridge.stages.coefficient_notes import coefficient_notes
 from frim_bridge.stages.coefficients import robust_coefficients
 from frim_bridge.stages.correlation import estimate_correlation
@@ -31,7 +30,13 @@ from frim_bridge.stages.local.missing_slopes import slope_notes
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.local.stage import fit_local
 from frim_bridge.stages.scores.problem import Posterior, Sampling, ScoreProblem
-from frim_bridge.stages.scores.stage import outcome_unit, paper_population, paper_spread, sample_scores
+from frim_bridge.stages.scores.stage import (
+    outcome_unit,
+    paper_population,
+    paper_spread,
+    sample_about_estimates,
+    sample_scores,
+)
 from frim_bridge.system.numerics import require_finite
 from frim_bridge.system.parallel import one_blas_thread
 
@@ -84,7 +89,7 @@ def frim(
         has neither slopes nor further levels.
     residuals : {"auto", "independent"}, default "auto"
         With "auto" the calibrated method gives each visit's curve a correlated remainder beyond its components, and
-        lets its size and the noise's vary, as far as the data show that they do. "independent" is white noise of
+        lets its size and the noise's vary, by priors that shrink what is not needed. "independent" is white noise of
         one variance, which the paper's method always has.
     variance : {"robust", "model"}, optional
         Where coefficients, means, contrasts and tests get their errors. "robust", the calibrated method's default,
@@ -145,7 +150,7 @@ def frim(
     return Fit(record, n_jobs)
 
 
-def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemainder = "if needed") -> Record:
+def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
     """Curves -> local GLMMs -> smooth, adjust, MFPCA -> [calibrate] -> scores.
 
     Fits that differ only in their components or their method can share their `local` GLMMs.
@@ -155,12 +160,12 @@ def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemain
     problem, calibration = score_problem(plan, decomposition), None
     with one_blas_thread():
         if plan.method == "calibrated":
-            remainder = remainder if plan.residuals == "auto" else "never"
-            calibration = calibrate(problem, plan.components, remainder, plan.bins, plan.n_jobs)
+            calibration = calibrate(problem, plan.components, plan.residuals == "auto", plan.bins, plan.n_jobs)
             problem = replace(problem, model=calibration.model)
+            posterior = sample_about_estimates(problem, plan.engines.scores, plan.n_jobs)
         else:
             problem = replace(problem, model=settle_shape(problem.model))
-        posterior = sample_scores(problem, plan.engines.scores, plan.n_jobs)
+            posterior = sample_scores(problem, plan.engines.scores, plan.n_jobs)
     population = problem.model.population
     require_finite(population.coefficients, population.functions, np.exp(posterior.scales.flat()))
     with one_blas_thread():
@@ -171,10 +176,8 @@ def run_stages(plan: Plan, local: LocalFits | None = None, remainder: WithRemain
 
 def run_both_parts(plans: list[Plan]) -> Record:
     """Fit a hurdle model's presence and its amount apart, and then correlate their scores."""
-    plan, amount = plans[0], run_stages(plans[1])
+    plan, (presence, amount) = plans[0], map(run_stages, plans)
     assert isinstance(plan.outcome, Hurdle)
-    # Binary data can hide a remainder that costs much coverage. The amount's shows that the curves are rough.
-    presence = run_stages(plan, remainder="if needed" if amount.model.remainder is None else "always")
     with one_blas_thread():
         correlation = estimate_correlation(
             [presence.model, amount.model], [presence.scales.mean(), amount.scales.mean()]

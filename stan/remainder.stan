@@ -3,29 +3,7 @@
 functions {
   #include priors.stanfunctions
   #include families.stanfunctions
-
-  // Rough (Ornstein-Uhlenbeck) plus smooth (Matern 3/2) at the ascending locations s. The shocks on the way to each
-  // point have that point's variances, and add to the covariance of all that follow.
-  matrix remainder_covariance(vector s, vector ranges, vector rough_variance, vector smooth_variance) {
-    int n = rows(s);
-    real rate = sqrt(3) / ranges[2];
-    matrix[n, n] covariance = rep_matrix(0, n, n);
-    for (t in 1:n) {
-      for (a in t:n) {
-        for (b in t:n) {
-          // What a process of variance 1 would have from all shocks up to s[t], less that from those up to s[t - 1].
-          for (back in 0:min(t - 1, 1)) {
-            real x = s[a] - s[t - back];
-            real y = s[b] - s[t - back];
-            real rough = exp(-(x + y) / ranges[1]);
-            real smooth = exp(-rate * (x + y)) * (1 + rate * (x + y) + 2 * square(rate) * x * y);
-            covariance[a, b] += (1 - 2 * back) * (rough_variance[t] * rough + smooth_variance[t] * smooth);
-          }
-        }
-      }
-    }
-    return (covariance + covariance') / 2;
-  }
+  #include remainder.stanfunctions
 }
 data {
   #include observations.stan

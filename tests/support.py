@@ -35,14 +35,14 @@ def example(family="gaussian", method="calibrated", irregular=False):
 
 
 @cache
-def rough_example(family="gaussian", irregular=False):
+def rough_example(family="gaussian", irregular=False, remainder="rough"):
     """Curves with a rough remainder, unequal noise and gaps; their true effects; and the fit."""
     size, score_sd = {"gaussian": (0.7, 1), "binomial": (1.5, 1), "poisson": (0.6, 0.5)}[family]
     # Binary points say little, so it takes more of them to see a remainder.
     points = 120 if family == "binomial" else 50
-    design = Design("rough", family, 2, 40, 4, points, size, 0.5, score_sd, family != "binomial", irregular)
+    design = Design(remainder, family, 2, 40, 4, points, size, 0.5, score_sd, family != "binomial", irregular)
     curves, truth = simulate(design, 1)
-    components = 0.99 if family == "binomial" else (4, 2)
+    components = 0.99 if family == "binomial" or remainder == "none" else (4, 2)
     return curves, truth, quick(curves, family=family, method="calibrated", components=components)
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from frim_bridge.arrays import DrawArray, FloatArray, IntArray
+from frim_bridge.arrays import DrawArray, FloatArray, IntArray, evenly_spaced
 from frim_bridge.linalg.correlated import evidence_of
 from frim_bridge.linalg.evidence import Evidence, on_own_scores, score_layout
 from frim_bridge.linalg.independent import sites_at
@@ -14,9 +14,10 @@ from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.population import Model, PopulationDraws
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.terms import RandomCurve
+from frim_bridge.population.equations import Functions
 from frim_bridge.system.parallel import checkpoint
 
-#: Gaussian scores' moments average their exact conditional moments over this many of the SDs' draws.
+#: Normal scores' moments average their exact conditional moments over at most this many of the SDs' draws.
 MIXED_DRAWS = 64
 
 
@@ -24,6 +25,7 @@ MIXED_DRAWS = 64
 class Block:
     """model: the block's visits alone. scales: (draws,). stored: (draws, scores), unless they are normal.
 
+    seed: of what all subjects' draws share. reported: the fit's coefficients, if they are not the model's.
     picked: which of the fit's draws `draws` has; by default all. The moments always come from all.
     """
 
@@ -32,8 +34,14 @@ class Block:
     stored: DrawArray | None
     streams: IntArray
     population_draws: PopulationDraws | None
+    seed: int = 0
+    reported: Functions | None = None
     picked: IntArray | None = None
-    mixed_draws: int = MIXED_DRAWS
+
+    @property
+    def sides(self) -> list["Block"]:
+        """A block for each linear predictor of the outcome."""
+        return [self]
 
     def fresh(self) -> "Block":
         """The same, with nothing cached."""
@@ -43,7 +51,9 @@ class Block:
         """With these draws of the fit, other random streams, and the population's draws ranked by `order`."""
         draws = self.population_draws
         shuffled = draws and draws.take(order[: len(draws.noise_sd)].argsort())
-        return replace(self, picked=picked, streams=self.streams ^ salt, population_draws=shuffled)
+        return replace(
+            self, picked=picked, streams=self.streams ^ salt, seed=self.seed ^ salt, population_draws=shuffled
+        )
 
     @cached_property
     def layout(self) -> Layout:
@@ -71,9 +81,13 @@ class Block:
         pairs = zip(map(np.random.default_rng, self.streams ^ salt), np.diff(self.layout.offsets), strict=True)
         return np.hstack([rng.standard_normal((draws, size), np.float32) for rng, size in pairs])
 
-    @cached_property
+    @property
     def draws(self) -> DrawArray:
         """(scores, draws), given the population."""
+        return self._own_draws
+
+    @cached_property
+    def _own_draws(self) -> DrawArray:
         if self.stored is not None:
             return _transposed(self.stored if self.picked is None else self.stored[self.picked])
         noise = self._standard_normal(len(self.drawn_scales))
@@ -82,74 +96,99 @@ class Block:
             noise[draw] = self.normal(scales).scores(noise[draw])
         return np.ascontiguousarray(noise.T)
 
-    @cached_property
+    @property
     def moments(self) -> tuple[FloatArray, FloatArray]:
         """The mean and the covariance of the scores in each visit's curve, given the population."""
+        return self._mixture[:2]
+
+    def variation(self, components: slice) -> FloatArray:
+        """(visits,): the squared coefficient of variation of these scores' summed variance, over the SDs' draws."""
+        variances = self._mixture[2][:, :, components].sum(axis=2)
+        return np.asarray(variances.var(axis=0) / np.maximum(variances.mean(axis=0), 1e-150) ** 2)
+
+    @cached_property
+    def _mixture(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The `moments`, and the (draws, visits, components) variances given each draw of the SDs."""
         index = self.layout.index
         covariance = np.zeros((*index.shape, index.shape[1]))
+        diagonals = np.einsum("vkk->vk", covariance)
         if self.stored is not None:
-            draws = self.draws if self.picked is None else _transposed(self.stored)
+            draws = _transposed(self.stored) if self.picked is not None else self._own_draws
             mean = draws.mean(axis=1, dtype=float)
             for start in range(0, len(index), 16):
                 rows = index[start : start + 16]
                 centred = draws[rows] - mean[rows, None].astype(np.float32)
                 covariance[start : start + 16] = centred @ centred.transpose(0, 2, 1)
-            return mean[index], covariance / (len(self.scales) - 1)
-        chosen = self.scales[np.unique(np.linspace(0, len(self.scales) - 1, self.mixed_draws).astype(int))]
-        means = np.empty((len(chosen), self.layout.size))
+            return mean[index], covariance / (len(self.scales) - 1), diagonals[None]
+        most = min(MIXED_DRAWS, len(self.population_draws.noise_sd) if self.population_draws else MIXED_DRAWS)
+        chosen = self.scales[evenly_spaced(len(self.scales), most)]
+        means, sums = np.empty((len(chosen), self.layout.size)), np.zeros((len(chosen) + 1, *index.shape))
         for draw, scales in enumerate(chosen):
             normal = self.normal(scales)
             normal.covariance(covariance)
-            means[draw] = normal.scores()
+            means[draw], sums[draw + 1] = normal.scores(), diagonals
         mean = means.mean(axis=0)
         deviations = np.ascontiguousarray((means - mean).T)[index]
-        return mean[index], (covariance + deviations @ deviations.transpose(0, 2, 1)) / len(chosen)
+        return mean[index], (covariance + deviations @ deviations.mT) / len(chosen), np.diff(sums, axis=0)
 
     @cached_property
-    def _given_population(self) -> DrawArray:
-        """(1 or 2, population draws, scores): the scores' mean given each; and a draw less that mean."""
+    def _responses(self) -> tuple[DrawArray, FloatArray, FloatArray]:
+        """How the scores answer each draw of the population, and then each direction of its chance means.
+
+        That is the (n, 2, scores) mean given it, and a draw less that mean; the (n, 2, splines, columns) functions
+        that those two are scores of; and the (n, splines, terms) change in the coefficients.
+        """
         draws, population = self.population_draws, self.model.population
         assert draws is not None
-        out = np.empty((1 if draws.unresolved is None else 2, len(draws.loadings), self.layout.size), dtype=np.float32)
-        if draws.unresolved is not None:
-            out[1] = self._standard_normal(len(draws.loadings), salt=1)
-        for draw, loadings in enumerate(draws.loadings):
+        terms, directions = population.random_terms, np.moveaxis(draws.chance_means.directions, 2, 0)
+        changes, count = np.vstack([draws.coefficients - population.coefficients, directions]), len(draws.loadings)
+        scores = np.zeros((len(changes), 2, self.layout.size), dtype=np.float32)
+        functions = np.zeros((len(changes), 2, *population.functions.shape))
+        functions[:count, 0], functions[:count, 1], functions[count:, 0] = (
+            draws.loadings,
+            draws.unresolved,
+            population.functions,
+        )
+        for draw, noise in enumerate(self._standard_normal(count, salt=1)):
             checkpoint()
-            quadratic = self._evidence.quadratic(
-                self.layout, population.random_terms, loadings, draws.coefficients[draw] - population.coefficients
-            )
+            quadratic = self._evidence.quadratic(self.layout, terms, draws.loadings[draw], changes[draw])
             normal = Normal(quadratic, np.zeros(len(population.variances)), np.log(draws.noise_sd[draw]))
-            out[0, draw] = normal.scores()
-            if draws.unresolved is not None:
-                out[1, draw] = normal.scores(out[1, draw]) - out[0, draw]
-        return out
+            scores[draw] = normal.scores(), normal.color(noise.astype(float))
+        typical = self.normal(self.scales.mean())
+        for number, direction in enumerate(directions, count):
+            pulled = self._evidence.quadratic(self.layout, terms, population.functions, direction).flat_linear
+            scores[number, 0] = typical.color(
+                typical.whiten(typical.precision * (pulled - self._quadratic.flat_linear))
+            )
+        return scores, functions, changes
 
-    def shifts(self, part: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray | None:
-        """(population draws, rows, splines): how far each draw of the population moves the curves' means.
+    def population_errors(self, curve: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray:
+        """(rows, splines, n): how far each draw of the population moves the curves, and then each chance mean.
 
-        The curves are those of `part` at the visits `rows`, and `with_fixed` adds the fixed part to them. The total
-        has the splines of all channels.
+        The curves are `curve` at the visits `rows`, and `with_fixed` adds the fixed part to them. The total has the
+        splines of all channels.
         By the law of total variance these add to the uncertainty given the population (Kass and Steffey 1989).
         That knows only the estimated eigenfunctions, so a draw of what lies outside them is added here too.
         """
-        draws, population = self.population_draws, self.model.population
+        design, terms, draws = self.model.design, self.model.population.random_terms, self.population_draws
         if draws is None:
-            return None
-        design, terms = self.model.design, population.random_terms
-        loadings = [own[:, :, part.columns] for own in (draws.loadings, draws.unresolved) if own is not None]
-        scores = self._given_population.take(self.layout.index[rows][:, terms.component[part.columns]], axis=2)
-        if part.is_total and terms.has_slopes:
+            return np.zeros(
+                (len(rows), self.model.population.basis.size * (design.channels if curve.is_total else 1), 0),
+                np.float32,
+            )
+        scores, functions, changes = self._responses
+        scores = scores.take(self.layout.index[rows][:, terms.component[curve.columns]], axis=2)
+        functions = functions[..., curve.columns]
+        if curve.is_total:
             scores *= design.multipliers[rows][:, terms.effect].astype(np.float32)
-        if part.is_total:
-            loadings = [design.stack_random(own, terms) for own in loadings]
-        weights, functions = np.concatenate(scores, axis=2), np.concatenate(loadings, axis=2)
+            functions = design.stack_random(functions, terms)
+        weights, functions = [scores[:, 0], scores[:, 1]], np.dstack([functions[:, 0], functions[:, 1]])
         if with_fixed:
-            matrix = np.broadcast_to(design.matrix[rows], (len(weights), len(rows), len(design.terms)))
-            weights = np.concatenate([weights, matrix], axis=2, dtype=np.float32)
-            functions = np.dstack([functions, design.stack_fixed(draws.coefficients - population.coefficients)])
-        curves: DrawArray = weights @ np.ascontiguousarray(functions.transpose(0, 2, 1), dtype=np.float32)
-        curves -= curves.mean(axis=0)
-        return curves
+            weights.append(np.broadcast_to(design.matrix[rows], (len(scores), len(rows), len(design.terms))))
+            functions = np.dstack([functions, design.stack_fixed(changes)])
+        errors = np.concatenate(weights, axis=2, dtype=np.float32) @ np.ascontiguousarray(functions.mT, np.float32)
+        errors[: len(draws.loadings)] -= errors[: len(draws.loadings)].mean(axis=0)
+        return np.ascontiguousarray(errors.transpose(1, 2, 0))
 
 
 def _transposed(draws: DrawArray) -> DrawArray:

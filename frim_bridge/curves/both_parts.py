@@ -6,6 +6,7 @@ from functools import cached_property
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.curves.block import Block
 from frim_bridge.linalg.coupling import Coupling, Pair
+from frim_bridge.model.families import Hurdle
 from frim_bridge.model.terms import RandomCurve
 
 
@@ -15,6 +16,12 @@ class BothParts:
 
     blocks: tuple[Block, Block]
     correlation: FloatArray
+    family: Hurdle
+
+    @property
+    def sides(self) -> list[Block]:
+        """A block for each linear predictor of the outcome."""
+        return [self.side(0), self.side(1)]
 
     def side(self, number: int) -> Block:
         """One part's block. The two sides' draws are joint."""
@@ -58,17 +65,20 @@ class _Side(Block):
     both: BothParts
     number: int
 
-    @cached_property
+    @property
     def draws(self) -> DrawArray:
         return self.both.draws[self.number]
 
-    @cached_property
+    @property
     def moments(self) -> tuple[FloatArray, FloatArray]:
         return self.both.moments[self.number]
 
-    def shifts(self, part: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray | None:
+    def variation(self, components: slice) -> FloatArray:
+        return self.both.blocks[self.number].variation(components)
+
+    def population_errors(self, curve: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray:
         """The population's uncertainty is that of the part on its own."""
-        return self.both.blocks[self.number].shifts(part, rows, with_fixed)
+        return self.both.blocks[self.number].population_errors(curve, rows, with_fixed)
 
     def fresh(self) -> Block:
         return self.both.fresh().side(self.number)

@@ -8,22 +8,15 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
-from frim_bridge.curves.batches import Result, blocks, blocks_of_both, map_blocks
-from frim_bridge.curves.block import Block
-from frim_bridge.curves.both_parts import BothParts
-from frim_bridge.curves.combined import CombinedCurves
-from frim_bridge.curves.leftover import leftover, reported_coefficients
-from frim_bridge.curves.remainder_curves import requested_curves
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.batches import Batch, Result, batches, map_blocks
+from frim_bridge.curves.outcome import OutcomeCurves
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.columns import find_column
 from frim_bridge.errors import DataError, require_count
-from frim_bridge.model.families import Hurdle
 from frim_bridge.model.formula import Formula
 from frim_bridge.model.population import Model
-from frim_bridge.population.equations import Functions
 from frim_bridge.record import Record, by_part
 from frim_bridge.system.memory import require_memory
-from frim_bridge.system.numerics import require_finite
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -61,7 +54,7 @@ class Drawn(NamedTuple):
 def map_draws(
     work: Callable[[Drawn], Result],
     record: Record,
-    request: Request,
+    request: CurveRequest,
     subjects: IntArray,
     count: int,
     seed: int | None,
@@ -78,13 +71,8 @@ def map_draws(
     populations = [own.population_draws for own in (record.hurdle.records if record.hurdle else [record])]
     order = rng.random(max(0 if draws is None else len(draws.noise_sd) for draws in populations))
     points = 0 if request.at is None else len(request.at[0])
-    if record.hurdle and record.parts:
-        pairs = (both.redrawn(picked, salt, order) for both in blocks_of_both(record, subjects, False, points, count))
-        on_both = partial(_on_both_parts, work, record.hurdle.family, request)
-        return map_blocks(on_both, pairs, len(subjects), n_jobs, "Draws")
-    queue = (block.redrawn(picked, salt, order) for block in blocks(record, subjects, False, points, count))
-    on_block = partial(_on_block, work, request, reported_coefficients(record, request), rng.normal(1, 1, count))
-    return map_blocks(on_block, queue, len(subjects), n_jobs, "Draws")
+    queue = (batch.redrawn(picked, salt, order) for batch in batches(record, subjects, False, points, count))
+    return map_blocks(partial(_on_batch, work, request), queue, len(subjects), n_jobs, "Draws")
 
 
 def draws_stream(record: Record, seed: int | None) -> np.random.Generator:
@@ -94,47 +82,25 @@ def draws_stream(record: Record, seed: int | None) -> np.random.Generator:
 
 
 def curve_draws(
-    record: Record, request: Request, subjects: IntArray, count: int, seed: int | None, n_jobs: int
+    record: Record, request: CurveRequest, subjects: IntArray, count: int, seed: int | None, n_jobs: int
 ) -> Iterator[FloatArray]:
     """(count, curves, points) for each block of `subjects`."""
     return map_draws(Drawn.array, record, request, subjects, count, seed, n_jobs)
 
 
-def _on_both_parts(work: Callable[[Drawn], Result], hurdle: Hurdle, request: Request, both: BothParts) -> Result:
-    curves, block = CombinedCurves(both, hurdle, request), both.blocks[0]
-    return work(Drawn(block.model, (len(block.drawn_scales), *curves.shape), curves.each()))
+def _on_batch(work: Callable[[Drawn], Result], request: CurveRequest, batch: Batch) -> Result:
+    return work(drawn_from(batch, request))
 
 
-def _on_block(
-    work: Callable[[Drawn], Result], request: Request, reported: Functions | None, shares: FloatArray, block: Block
-) -> Result:
-    """Each draw gets its one of the `shares` of the `leftover`. Their mean and their variance are 1."""
-    drawn = drawn_from(block, request)
-    if reported is None:
-        return work(drawn)
-    shift = leftover(block.model, reported, request)
-    moved = ((number, real, values + shift[number, real, None] * shares) for number, real, values in drawn.curves)
-    return work(drawn._replace(curves=moved))
-
-
-def drawn_from(block: Block, request: Request) -> Drawn:
-    """The block's draws on the requested scale."""
-    curves, family = requested_curves(block, request), block.model.family
-
-    def each() -> Iterator[tuple[int, slice | BoolArray, FloatArray]]:
-        for number, values, rng in curves.each():
-            if request.scale == "response":
-                values = family.response(values)
-            elif request.scale == "observation" and not family.has_noise:
-                values = curves.family(number).sample(values, 1.0, rng)
-            require_finite(values)
-            yield number, curves.real_points(number), values
-
-    return Drawn(block.model, (len(block.drawn_scales), len(curves.rows), curves.points.shape[-1]), each())
+def drawn_from(batch: Batch, request: CurveRequest) -> Drawn:
+    """The batch's draws on the requested scale."""
+    curves = OutcomeCurves(batch, request)
+    block = curves.sides[0].block
+    return Drawn(block.model, (len(block.drawn_scales), *curves.shape), curves.each())
 
 
 def draws_array(
-    record: Record, request: Request, subjects: IntArray, count: int, seed: int | None, n_jobs: int
+    record: Record, request: CurveRequest, subjects: IntArray, count: int, seed: int | None, n_jobs: int
 ) -> "DataArray":
     """All of `curve_draws` at the request's points `at`, with their labels. The link scale has each part's."""
     from xarray import DataArray
@@ -169,7 +135,7 @@ def impute(record: Record, count: int, subjects: IntArray, seed: int | None, n_j
     require_memory(needed, f"A table of {count * len(table):,} rows", "Choose some `subjects`, or fewer imputations.")
     values, gappy = np.tile(curves.values, (count, 1, 1)), np.unique(curves.subject[missing.any(axis=1)])
     if len(gappy):
-        rows, request = np.isin(curves.subject, gappy), Request(PREDICTOR, "observation")
+        rows, request = np.isin(curves.subject, gappy), CurveRequest(PREDICTOR, "observation")
         drawn = np.concatenate(list(curve_draws(record, request, subjects[gappy], count, seed, n_jobs)), axis=1)
         values[:, rows] = np.where(missing[rows], drawn, values[:, rows])
     real = np.broadcast_to(~np.isnan(curves.locations), missing.shape)

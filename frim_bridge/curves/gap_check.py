@@ -11,7 +11,7 @@ import numpy as np
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.curves.bands import block_bands
 from frim_bridge.curves.block import Block, take_subjects
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import Widening
@@ -22,30 +22,34 @@ STRETCHES, MOST_POINTS = 600, 300_000
 #: A stretch is up to this share of its visit, and curves with fewer points than this are not checked.
 LONGEST_SHARE, FEWEST_POINTS = 1 / 3, 12
 PROB = 0.95
-#: The bands fail if they hold less than this share of the hidden points, by two standard errors.
-FAILING = 0.93
+#: The widening is shrunk to nothing as the bands' shortfall falls to so many standard errors.
+DOUBTED_ERRORS = 2.0
+#: A factor above this is worth a warning.
+NOTED_FACTOR = 1.25
 #: Gaps are grouped by length, two groups to a doubling, and a group counts if so many stretches reach it.
 FEWEST_STRETCHES = 30
 
 
 def check_gaps(model: Model, scales: LogScales) -> tuple[Model, tuple[str, ...]]:
-    """`model`, with a `Widening` and a note on it if it needs one. Only a Gaussian outcome's remainder is checked."""
-    remainder, width = model.remainder, model.curves.values.shape[1]
-    if remainder is None or not model.family.has_noise or width < FEWEST_POINTS:
+    """`model`, with its `Widening`, and a note if that is large. Only a Gaussian outcome's remainder is checked."""
+    width = model.curves.values.shape[1]
+    if model.process.is_white or not model.family.has_noise or width < FEWEST_POINTS:
         return model, ()
     lengths, errors = _hidden_errors(model, scales, min(STRETCHES, MOST_POINTS // width + 1))
     counts, held = np.isfinite(errors).sum(axis=1), (errors <= 1).sum(axis=1)
     coverage = held.sum() / max(counts.sum(), 1)
-    if coverage + 2 * np.linalg.norm(held - coverage * counts) / max(counts.sum(), 1) >= FAILING:
-        return model, ()
-    widening = _widening(lengths, errors, remainder.process.step)
-    if widening is None:
+    error = np.linalg.norm(held - coverage * counts) / max(counts.sum(), 1)
+    # The non-negative garrote: continuous, 0 for a shortfall within chance, and nearly 1 for a clear one.
+    trust = max(1 - (DOUBTED_ERRORS * error / max(PROB - coverage, 1e-12)) ** 2, 0) * (error > 0)
+    widening = _widening(lengths, errors, model.process.step, trust)
+    model = replace(model, remainder=replace(model.residuals, process=replace(model.process, widening=widening)))
+    if widening.factors.max(initial=1) <= NOTED_FACTOR:
         return model, ()
     note = (
         f"In stretches hidden as a check, the remainder's 95% bands held {coverage:.0%}, so bands in gaps were widened "
         f"by up to {widening.factors.max():.1f} times. If the curves were smoothed or filtered, fit the raw ones."
     )
-    return replace(model, remainder=replace(remainder, process=replace(remainder.process, widening=widening))), (note,)
+    return model, (note,)
 
 
 def _hidden_errors(model: Model, scales: LogScales, stretches: int) -> tuple[FloatArray, FloatArray]:
@@ -62,7 +66,7 @@ def _hidden_errors(model: Model, scales: LogScales, stretches: int) -> tuple[Flo
         hidden = _stretches(~np.isnan(values), rng)
         rest = replace(sample, curves=replace(sample.curves, values=np.where(hidden, np.nan, values)))
         block = Block(rest, scales.map(lambda flat: flat.mean(axis=0, keepdims=True)), None, streams, None)
-        band = block_bands(block, Request(PREDICTOR, "observation", PROB), normal=True)
+        band = block_bands(block, CurveRequest(PREDICTOR, "observation", PROB))
         errors = np.abs(values - band.mean) / (band.upper - band.mean)
         found.append(np.where(hidden, [Series.of(rest, slice(None)).gap_lengths(), errors], np.nan))
     lengths, errors = np.concatenate(found, axis=1)
@@ -76,11 +80,11 @@ def _stretches(seen: BoolArray, rng: np.random.Generator) -> BoolArray:
     return np.asarray(seen & (np.abs(seen.cumsum(axis=1) - counts * rng.random(counts.shape)) < lengths / 2))
 
 
-def _widening(lengths: FloatArray, errors: FloatArray, step: float) -> Widening | None:
-    """The factors, of at least 1, at which the bands hold their share in each group of lengths."""
+def _widening(lengths: FloatArray, errors: FloatArray, step: float, trust: float) -> Widening:
+    """The factors, of at least 1, at which bands hold their share in each group of lengths, to the power `trust`."""
     groups, found = np.round(2 * np.log2(np.maximum(lengths / step, 1))), []
     for group in np.unique(groups[np.isfinite(groups)]):
         members = groups == group
         if members.any(axis=1).sum() >= FEWEST_STRETCHES:
-            found.append((lengths[members].mean(), max(np.quantile(errors[members], PROB), 1)))
-    return Widening(*np.transpose(found)) if found else None
+            found.append((lengths[members].mean(), max(np.quantile(errors[members], PROB), 1) ** trust))
+    return Widening(*np.transpose(found)) if found and trust else Widening()

@@ -13,7 +13,7 @@ PREDICTOR = "link"
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class CurveRequest:
     """level: the name of one of the model's, "total", or `PREDICTOR`, which `scale` then maps.
 
     at: the points to report and those to evaluate, or None for each visit's own locations.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from frim_bridge.choices import Band, Level, Scale
 from frim_bridge.curves.bands import band_tables
 from frim_bridge.curves.draws import draws_array, impute
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.columns import Labels
 from frim_bridge.errors import DataError, as_path
 from frim_bridge.model.terms import INTERCEPT
@@ -211,7 +211,7 @@ class CurveMethods:
         if level is None:
             if term != INTERCEPT:
                 raise DataError(f'term={term!r} is a random effect, so name its level too, as in level="subject".')
-            request = Request(PREDICTOR, "observation" if scale is None else scale, at=record.points(at))
+            request = CurveRequest(PREDICTOR, "observation" if scale is None else scale, at=record.points(at))
         else:
             if scale not in (None, "link"):
                 raise DataError(f"Random effects are on the link scale. Give level={level!r} or scale={scale!r} alone.")
@@ -241,17 +241,17 @@ class CurveMethods:
         """
         return impute(self._record, imputations, self._record.find_subjects(subjects), seed, self.n_jobs)
 
-    def _request(self, level: str, scale: Scale, prob: float, band: Band, at: ArrayLike | None) -> Request:
-        return Request(level, scale, prob, band, None if at is None else self._record.points(at))
+    def _request(self, level: str, scale: Scale, prob: float, band: Band, at: ArrayLike | None) -> CurveRequest:
+        return CurveRequest(level, scale, prob, band, None if at is None else self._record.points(at))
 
-    def _effects(self, level: str, term: str, prob: float, band: Band, at: ArrayLike | None) -> Request:
+    def _effects(self, level: str, term: str, prob: float, band: Band, at: ArrayLike | None) -> CurveRequest:
         self._record.model.population.random_terms.curve(level, term)  # Refuses names that the model does not have.
         return replace(self._request(level, "link", prob, band, at), term=term)
 
-    def _pieces(self, request: Request, subjects: Labels | None) -> Iterator[pd.DataFrame]:
+    def _pieces(self, request: CurveRequest, subjects: Labels | None) -> Iterator[pd.DataFrame]:
         return band_tables(self._record, request, self._record.find_subjects(subjects), self.n_jobs)
 
-    def _table(self, request: Request, subjects: Labels | None) -> pd.DataFrame:
+    def _table(self, request: CurveRequest, subjects: Labels | None) -> pd.DataFrame:
         curves, codes = self._record.model.curves, self._record.find_subjects(subjects)
         count = np.isin(curves.subject[request.curve(self._record.model.population).level.rows(curves)], codes).sum()
         rows = float(count) * (curves.values.shape[1] if request.at is None else len(request.at[0]))
@@ -259,7 +259,7 @@ class CurveMethods:
         require_memory(BYTES_PER_ROW * rows, f"A table of {rows:,.0f} rows", remedy)
         return pd.concat(self._pieces(request, subjects), ignore_index=True)
 
-    def _write(self, path: str | Path, request: Request, subjects: Labels | None) -> None:
+    def _write(self, path: str | Path, request: CurveRequest, subjects: Labels | None) -> None:
         from frim_bridge.output.export import write_table
 
         write_table(self._pieces(request, subjects), as_path(path))

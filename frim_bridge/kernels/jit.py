@@ -45,11 +45,6 @@ def finite_kernel(function: Function) -> Function:
     return _cached(function, fastmath=True)
 
 
-def ordered_kernel(function: Function) -> Function:
-    """A kernel whose sums keep the order in which they are written, since their last digits depend on it."""
-    return _cached(function, fastmath={"contract"})
-
-
 def borrowing_kernel(function: Function) -> Function:
     """A kernel that makes no arrays, and so need not count references to those that it is given.
 

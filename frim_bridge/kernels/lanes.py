@@ -48,19 +48,15 @@ def _holds(array: Any, *dtypes: Any) -> bool:
     return isinstance(array, types.Array) and array.layout == "C" and array.dtype in dtypes
 
 
-def _entry(context: Any, builder: Any, signature: Any, arguments: Any, down: int = 0) -> Any:
-    """The address of array[index], for a function whose first two arguments those are; or that so many rows `down`."""
-    kind, index_kinds = signature.args[:2]
-    index = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
-    first, *others = (context.cast(builder, value, own, types.intp) for value, own in index)
-    array = context.make_array(kind)(context, builder, arguments[0])
-    return cgutils.get_item_pointer(context, builder, kind, array, [builder.add(first, first.type(down)), *others])
-
-
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """That of the lanes that begin at the `_entry`."""
-    vector = context.get_value_type(Lanes(signature.args[0].dtype))
-    return builder.bitcast(_entry(context, builder, signature, arguments), vector.as_pointer())
+    """That of the lanes that begin at array[index], for a function whose first two arguments those are."""
+    kind, index_kinds = signature.args[:2]
+    pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
+    index = [context.cast(builder, value, own, types.intp) for value, own in pairs]
+    entry = cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, arguments[0]), index
+    )
+    return builder.bitcast(entry, context.get_value_type(Lanes(kind.dtype)).as_pointer())
 
 
 @_intrinsic
@@ -88,56 +84,6 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
 
     return (types.void(array, index, lanes), build) if _holds(array, lanes.dtype) else None
-
-
-@_intrinsic
-def load_down(_: Any, array: Any, index: Any) -> Any:
-    """Like `load`, but along the first axis."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = context.get_value_type(signature.return_type)(None)
-        for lane in range(LANES):
-            value = builder.load(_entry(context, builder, signature, arguments, lane))
-            lanes = builder.insert_element(lanes, value, ir.IntType(32)(lane))
-        return lanes
-
-    return Lanes(array.dtype)(array, index), build
-
-
-@_intrinsic
-def store_down(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """The reverse of `load_down`."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        for lane in range(LANES):
-            value = builder.extract_element(arguments[2], ir.IntType(32)(lane))
-            builder.store(value, _entry(context, builder, signature, arguments, lane))
-
-    return (types.void(array, index, lanes), build) if _holds(array, lanes.dtype) else None
-
-
-@_intrinsic
-def root(_: Any, lanes: Any) -> Any:
-    """The square root of each lane."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, name = arguments[0].type, f"llvm.sqrt.v{LANES}f{lanes.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), arguments
-        )
-
-    return lanes(lanes), build
-
-
-@_intrinsic
-def positive_part(_: Any, lanes: Any) -> Any:
-    """0 in the lanes that are negative."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = arguments[0].type(None)
-        return builder.select(builder.fcmp_ordered("<", arguments[0], zero), zero, arguments[0])
-
-    return lanes(lanes), build
 
 
 @_intrinsic
@@ -184,6 +130,4 @@ def _define(instruction: str, *operators: Callable[[Any, Any], Any]) -> None:
 
 
 _define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv, operator.itruediv)

@@ -1,25 +1,16 @@
-"""Exponentials, logarithms and normal draws in single precision.
+"""Exponentials and logarithms in single precision, for the loops of the score sampler.
 
-The C library's functions are calls, which stop a loop from vectorising.
+The C library's functions are calls, which stop a loop from vectorising. docs/performance.md has the gain.
 """
 
 import numpy as np
 
-from frim_bridge.arrays import DrawArray
 from frim_bridge.kernels.jit import inlined
 
 f32 = np.float32
 LOG_2 = f32(np.log(2))
 #: The product of so many of the second of `binary_parts` cannot leave the range of single precision.
 MOST_FACTORS = 224
-
-
-def standard_normal(count: int, rng: np.random.Generator) -> DrawArray:
-    """By Box and Muller's transformation, which vectorises and so takes half the time of NumPy's rejection sampler."""
-    bits = rng.bit_generator.random_raw(-(-count // 2)).view(np.uint32).reshape(2, -1)
-    uniform, angle = (bits.astype(f32) + f32(0.5)) * np.array([[1], [2 * np.pi]], f32) * f32(2**-32)
-    radius = np.sqrt(f32(-2) * np.log(uniform))
-    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:count]
 
 
 @inlined

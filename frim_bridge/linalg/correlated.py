@@ -42,7 +42,7 @@ class Series:
     @classmethod
     def of(cls, model: Model, rows: Rows) -> "Series":
         locations = np.atleast_2d(model.curves.locations_of(rows))
-        if model.remainder is not None and (working := model.remainder.working) is not None:
+        if (working := model.residuals.working) is not None:
             return cls(locations, locations, working.values[rows], working.weights[rows])
         values = model.curves.values[rows]
         seen = ~np.isnan(values)
@@ -104,9 +104,9 @@ def pieces(count: int, width: int) -> Iterator[slice]:
 
 def evidence_of(model: Model, sites: Sites | None = None) -> Evidence:
     """The evidence of `model`'s data, with or without a remainder. Only a model without one takes `sites`."""
-    if model.remainder is None:
+    if model.process.is_white:
         return gather(model, sites)
-    curves, population, process = model.curves, model.population, model.remainder.process
+    curves, population, process = model.curves, model.population, model.process
     pattern, width = visit_patterns(model), curves.values.shape[1]
     first = np.flatnonzero(first_of_each(pattern))
     shared = model.splines(first[:1], curves.locations) if curves.regular and not model.design.varies else None

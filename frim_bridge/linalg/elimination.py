@@ -15,13 +15,10 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.kernels.jit import borrowing_kernel, inlined, kernel
-from frim_bridge.kernels.lanes import LANES, load, load_down, positive_part, repeat, root, store, store_down
 from frim_bridge.linalg.layout import HIGH, LOW, PARENT, UNIT
 
 # Indices of this type spare numba a test for negative ones, which would cost as much as the arithmetic.
 at = np.uint64
-#: The product of so many ratios of a posterior SD to a prior SD does not underflow.
-RATIOS_PER_LOG = 6
 
 
 class Factor(NamedTuple):
@@ -54,49 +51,13 @@ def _eliminate(blocks: FloatArray, block: int, low: int, high: int, prior: Float
     return float(total + np.log(ratio)) / 2
 
 
-@inlined
-def _eliminate_tile(tile: FloatArray, prior: FloatArray, precision: float, split: int, shrinkage: FloatArray) -> None:
-    """`_eliminate` for the visits' scores in `LANES` patterns side by side, along the last axis of `tile`."""
-    size, ratios = len(tile), repeat(1.0)
-    for a in range(size - 1, -1, -1):
-        inverse = repeat(1.0)
-        for b in range(a, -1, -1):
-            entry = repeat(precision) * load(tile, (a, b, 0))
-            for j in range(max(a + 1, split), size):
-                entry = entry - load(tile, (j, a, 0)) * load(tile, (j, b, 0))
-            if a >= split and b == a:
-                entry = inverse = repeat(1.0) / root(positive_part(entry) + repeat(prior[a]))
-            else:
-                entry = entry * inverse
-            store(tile, (a, b, 0), entry)
-        if a < split:
-            continue
-        ratios = ratios * inverse * root(repeat(prior[a]))
-        if a == split or (size - a) % RATIOS_PER_LOG == 0:
-            store(shrinkage, (1, 0), ratios)
-            for lane in range(LANES):
-                shrinkage[0, lane] += np.log(shrinkage[1, lane])
-            ratios = repeat(1.0)
-
-
 @kernel
 def _eliminate_patterns(
     gram: FloatArray, prior: FloatArray, precision: float, split: int, out: FloatArray
 ) -> FloatArray:
     """Eliminate the visits' scores in every pattern, and return what `_eliminate` does for each."""
-    size, tiled, shrinkage = gram.shape[1], len(gram) - len(gram) % LANES, np.empty(len(gram))
-    tile, logs = np.empty((size, size, LANES)), np.empty((2, LANES))
-    for first in range(0, tiled, LANES):
-        for a in range(size):
-            for b in range(a + 1):
-                store(tile, (a, b, 0), load_down(gram, (first, a, b)))
-        store(logs, (0, 0), repeat(0.0))
-        _eliminate_tile(tile, prior, precision, split, logs)
-        store(shrinkage, (first,), load(logs, (0, 0)))
-        for a in range(size):
-            for b in range(a + 1):
-                store_down(out, (first, a, b), load(tile, (a, b, 0)))
-    for p in range(tiled, len(gram)):
+    size, shrinkage = gram.shape[1], np.empty(len(gram))
+    for p in range(len(gram)):
         for a in range(size):
             for b in range(a + 1):
                 out[p, a, b] = precision * gram[p, a, b]
@@ -144,16 +105,16 @@ def whiten(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> Non
         low, unit = nodes[at(n), LOW], at(nodes[at(n), UNIT])
         if low == split:
             p, position = at(pattern[unit]), position - size + split
-            shift = position - split
+            base = position - split
             for j in range(size - 1, split - 1, -1):
-                value = x[at(shift + j)]
+                value = x[at(base + j)]
                 for b in range(j + 1, size):
-                    value -= visits[p, at(b), at(j)] * x[at(shift + b)]
-                x[at(shift + j)] = value * visits[p, at(j), at(j)]
+                    value -= visits[p, at(b), at(j)] * x[at(base + b)]
+                x[at(base + j)] = value * visits[p, at(j), at(j)]
             for a in range(split):
                 value = path[a]
                 for b in range(split, size):
-                    value -= visits[p, at(b), a] * x[at(shift + b)]
+                    value -= visits[p, at(b), a] * x[at(base + b)]
                 path[a] = value
         else:
             for j in range(nodes[n, HIGH] - 1, low - 1, -1):

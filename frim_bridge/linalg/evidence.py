@@ -38,22 +38,22 @@ class Evidence:
     observations: int
 
     def quadratic(
-        self, layout: Layout, terms: RandomTerms, functions: FloatArray, shift: FloatArray | None = None
+        self, layout: Layout, terms: RandomTerms, functions: FloatArray, change: FloatArray | None = None
     ) -> Quadratic:
-        """The evidence on the scores of `functions`, with the coefficient functions moved by `shift`.
+        """The evidence on the scores of `functions`, with the coefficient functions moved by `change`.
 
-        `squares` is carried over as it is, so with a `shift` the marginal likelihood lacks a term.
+        `squares` is carried over as it is, so with a `change` the marginal likelihood lacks a term.
         """
-        return self.on_scores(layout, terms, *self.on_columns(terms, functions, shift))
+        return self.on_scores(layout, terms, *self.on_columns(terms, functions, change))
 
     def on_columns(
-        self, terms: RandomTerms, functions: FloatArray, shift: FloatArray | None
+        self, terms: RandomTerms, functions: FloatArray, change: FloatArray | None
     ) -> tuple[FloatArray, FloatArray]:
         """The matrix of each pattern and the vector of each visit, for the weight of each column of `functions`."""
         functions = self.design.stack_random(functions, terms)
-        columns = functions if shift is None else np.hstack([functions, self.design.stack_fixed(shift)])
+        columns = functions if change is None else np.hstack([functions, self.design.stack_fixed(change)])
         (gram, cross), linear = self.products(columns, functions.shape[1]), self.linear @ functions
-        if shift is not None:
+        if change is not None:
             linear -= multiply(cross, self.pattern, self.design.matrix)
         return gram, linear
 
@@ -170,8 +170,7 @@ def visit_patterns(model: Model) -> IntArray:
     """Number the visits that have the same gaps, multipliers and rounded scales, in order of appearance."""
     if not (model.curves.regular and model.family.is_quadratic) or model.design.varies:
         return np.arange(model.curves.n_visits)
-    marks = [np.packbits(np.isnan(model.curves.values), axis=1), model.design.multipliers + 0.0]
-    marks += [] if model.remainder is None else [model.log_scales + 0.0]
+    marks = [np.packbits(np.isnan(model.curves.values), axis=1), model.design.multipliers + 0.0, model.log_scales + 0.0]
     alike = np.hstack([np.ascontiguousarray(mark).view(np.uint8) for mark in marks])
     return pd.factorize(np.array([row.tobytes() for row in alike], dtype=object))[0]
 

@@ -14,6 +14,13 @@ def draw_normal(precision: FloatArray, linear: FloatArray, rng: np.random.Genera
     return np.asarray(lapack.dtrtrs(factor, whitened, lower=1, trans=1)[0])
 
 
+def log_normalizer(precision: FloatArray, linear: FloatArray) -> float:
+    """log E exp(linear'x - x' precision x / 2), for a standard normal x."""
+    factor = np.linalg.cholesky(precision + np.eye(len(linear)))
+    whitened = lapack.dtrtrs(factor, linear, lower=1)[0]
+    return float(whitened @ whitened / 2 - np.log(np.diag(factor)).sum())
+
+
 @kernel
 def solve_with_noise(precision: FloatArray, linear: FloatArray, noise: FloatArray) -> FloatArray:
     """`draw_normal` for one vector, from standard normal `noise`, in a form that other kernels can call.

@@ -71,12 +71,13 @@ class Filter:
         steps = Steps(*(part[[visit % len(part)]] for part in (self.steps.decay, self.steps.shock)))
         return Filter(steps, self.scales[[visit]], self.weight[[visit]])
 
-    def _innovations(self, columns: FloatArray) -> FloatArray:
+    def innovations(self, columns: FloatArray) -> FloatArray:
+        """Each value's error of prediction from the earlier ones."""
         return _innovations(self.steps.decay, self.cross, self.precision, np.ascontiguousarray(columns))
 
     def whiten(self, columns: FloatArray) -> FloatArray:
         """Each value's standardised error of prediction from the earlier ones; 0 where it is missing."""
-        whitened = self._innovations(columns)
+        whitened = self.innovations(columns)
         whitened *= np.sqrt(self.precision)[:, :, None]
         return whitened
 
@@ -87,7 +88,7 @@ class Filter:
 
     def leftover(self, columns: FloatArray) -> FloatArray:
         """The columns less the remainder's conditional mean if they were the data, at every point."""
-        values = self._innovations(columns)
+        values = self.innovations(columns)
         _smooth_innovations(self.steps.decay, self.cross, self.precision, values)
         return values
 
@@ -108,7 +109,7 @@ class Filter:
 
     def sources(self, columns: FloatArray) -> Sources:
         """With the squares of all the columns summed."""
-        return Sources(_backward_squares(*self._parts, self._innovations(columns)), self.degrees())
+        return Sources(_backward_squares(*self._parts, self.innovations(columns)), self.degrees())
 
     def simulate(self, shocks: DrawArray) -> DrawArray:
         """(points, draws) of the first visit's remainder, from (points, 3, draws) standardised shocks."""

@@ -1,16 +1,18 @@
 """The parts of the model that all subjects share, and the model of some data given them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
 from frim_bridge.data.courses import carried
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import Family
-from frim_bridge.model.residuals import Remainder, ScalePosterior
+from frim_bridge.model.residuals import Remainder, ResidualProcess, ScalePosterior
 from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerms
 
@@ -78,23 +80,35 @@ class Model:
     @property
     def has_normal_scores(self) -> bool:
         """Whether the scores are normal given their SDs: exactly, or through the remainder's working observations."""
-        return self.family.is_quadratic or self.remainder is not None
+        return self.family.is_quadratic or self.residuals.working is not None
+
+    @cached_property
+    def residuals(self) -> Remainder:
+        """The `remainder`, or its simplest case."""
+        return self.remainder or Remainder.unexamined(
+            ResidualProcess.white(self.population.basis), self.curves.n_visits
+        )
+
+    @property
+    def process(self) -> ResidualProcess:
+        return self.residuals.process
 
     @cached_property
     def scale_posterior(self) -> ScalePosterior:
-        assert self.remainder is not None
-        return ScalePosterior(self.remainder, self.curves.starts)
+        return ScalePosterior(self.residuals, self.curves.starts)
+
+    @cached_property
+    def mean_log_scales(self) -> FloatArray:
+        """(visits, sources): the log of the posterior mean of each scale."""
+        logs = self.scale_posterior.mean + np.einsum("vjj->vj", self.scale_posterior.covariance) / 2
+        # Working observations have the weights that they have.
+        return np.asarray(np.clip(logs, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE) * [1, 1, self.family.has_noise])
 
     @cached_property
     def log_scales(self) -> FloatArray:
-        """(visits, sources): the estimates with which each visit is filtered."""
-        return SCALE_STEP * np.round(self.unrounded_log_scales / SCALE_STEP)
-
-    @cached_property
-    def unrounded_log_scales(self) -> FloatArray:
+        """Those with which each visit is filtered: the posterior mean of the logs, rounded."""
         centers = np.clip(self.scale_posterior.mean, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
-        # Working observations have the weights that they have.
-        return np.asarray(centers * [1, 1, self.family.has_noise])
+        return np.asarray(SCALE_STEP * np.round(centers / SCALE_STEP) * [1, 1, self.family.has_noise])
 
     def channels(self, rows: Rows, points: FloatArray) -> FloatArray:
         """(rows, points, channels). Between a visit's own locations, its covariates are joined by straight lines."""
@@ -169,13 +183,11 @@ class Spread:
     """The error of the coefficient functions' splines, in independent parts that add up.
 
     roots: each part's (splines, terms, rank), which gives its error from a standard normal vector. After the first
-        there is one for each random term whose few groups leave its part in doubt, with `degrees` of freedom.
-    is_joint: False if the covariances between terms are not known, and are 0 in the `roots`.
+        there is one for each random term whose groups have a chance mean, with `degrees` of freedom.
     """
 
     roots: tuple[FloatArray, ...]
     degrees: FloatArray = field(default_factory=lambda: np.zeros(0))
-    is_joint: bool = True
 
 
 def compressed(root: FloatArray) -> FloatArray:
@@ -192,33 +204,53 @@ def symmetric_root(covariance: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
+class ChanceMeans:
+    """The coefficients' error from not knowing the groups' mean: `directions` times weights that have t distributions.
+
+    directions: (splines, terms, n). degrees: (n,), each one's degrees of freedom.
+    """
+
+    directions: FloatArray
+    degrees: FloatArray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], roots: Sequence[FloatArray] = (), degrees: Sequence[int] = ()) -> "ChanceMeans":
+        """From each term's directions and degrees of freedom, for coefficients of this `shape`."""
+        counts = np.array([root.shape[2] for root in roots], dtype=int)
+        return cls(np.dstack([np.zeros((*shape, 0)), *roots]), np.repeat(np.array(degrees, dtype=float), counts))
+
+    def weights(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """(n, count). The chi-squares are stratified, since the few smallest decide the tails."""
+        chances, degrees = (rng.permutation(count) + rng.random(count)) / count, self.degrees[:, None]
+        distinct, codes = np.unique(degrees, return_inverse=True)
+        scales = np.sqrt(distinct[:, None] / chdtri(distinct[:, None], chances))
+        return np.asarray(rng.standard_normal((len(degrees), count)) * scales[codes.ravel()])
+
+
+@dataclass(frozen=True, eq=False)
 class PopulationDraws:
     """Posterior draws of the population itself, in the basis of its estimate.
 
-    coefficients: (draws, splines, terms).
+    coefficients: (draws, splines, terms), without the error of the `chance_means`.
     loadings: (draws, splines, columns), for scores of variance 1.
     noise_sd: (draws,); for the other families the root of the dispersion, which is normally 1.
-    chains: how many, of equal length, lie end to end.
-    unresolved: the part of the `loadings` that the estimate's eigenfunctions cannot represent. None where the data are
-        taken to show them all.
+    unresolved: what the estimate's eigenfunctions cannot represent of the `loadings`.
+    borrowed: (draws, terms, terms), the fraction of an inner random term's variance (last) that an outer one's
+        `loadings` also hold, as its groups' chance means. It is 0 but in formats 2 and 3.
     scatter: (draws, components, components), the covariance that the groups' drawn scores have within each term. It is
         below 1 where few groups leave the `loadings` room to be large. Format version 1 has none.
-    borrowed: (draws, terms, terms), the fraction of an inner random term's variance (last) that an outer one's
-        `loadings` also hold, as its groups' chance means. None where no term's do.
+    chains: how many, of equal length, lie end to end.
     """
 
     coefficients: FloatArray
     loadings: FloatArray
     noise_sd: FloatArray
+    unresolved: FloatArray
+    chance_means: ChanceMeans
+    borrowed: FloatArray
+    scatter: FloatArray | None
     chains: int = 1
-    unresolved: FloatArray | None = None
-    scatter: FloatArray | None = None
-    borrowed: FloatArray | None = None
-
-    def thinned(self, most: int) -> "PopulationDraws":
-        """At most so many draws, spread evenly."""
-        return self.take(np.unique(np.linspace(0, len(self.noise_sd) - 1, most).round().astype(int)))
 
     def take(self, kept: IntArray) -> "PopulationDraws":
-        optional = (None if own is None else own[kept] for own in (self.unresolved, self.scatter, self.borrowed))
-        return PopulationDraws(self.coefficients[kept], self.loadings[kept], self.noise_sd[kept], 1, *optional)
+        drawn = {name: own[kept] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, **drawn, chains=1)  # type: ignore[arg-type]

@@ -8,9 +8,10 @@ All variances are relative to the family's dispersion, so that of a Gaussian out
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
 from frim_bridge.model.splines import Basis
@@ -18,6 +19,9 @@ from frim_bridge.model.splines import Basis
 #: The order of the last axis wherever there is a value for each source. A family without noise never uses the last.
 SOURCES = ("rough", "smooth", "noise")
 PROCESSES, NOISE = slice(0, 2), 2
+#: A source's variance has a gamma prior of this shape, whose mean is the outcome's variance, or 1 on a link's scale.
+#: It was chosen by trying values: docs/method.md says on what.
+VARIANCE_SHAPE = 0.15
 #: A profile is cut off here, at an SD of a thousand times the typical one or a thousandth. Where curves have no noise
 #: it would fall without end.
 PROFILE_LIMIT = 14.0
@@ -52,8 +56,8 @@ class Volatility:
 class Widening:
     """The measured `factors` by which errors exceed the model's, in gaps of these ascending `lengths`."""
 
-    lengths: FloatArray
-    factors: FloatArray
+    lengths: FloatArray = field(default_factory=lambda: np.zeros(0))
+    factors: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def at(self, length: FloatArray) -> FloatArray:
         """1 at an observed point, and in a visit without any, whose `length` is infinite."""
@@ -65,10 +69,11 @@ class Widening:
 class ResidualProcess:
     """What all subjects share.
 
-    ranges: (2,), of the rough and the smooth part, in the domain's units. step: the usual distance between points.
+    ranges: (2,), of the rough and the smooth source, in the domain's units. step: the usual distance between points.
     variances: (sources,), the typical ones. profiles: (splines, sources), in `basis`.
     subject_covariance, visit_covariance: (sources, sources), of the log scales, which are normal about 0.
-    widening: None unless the process's own bands failed in gaps.
+    doubt: (sources, sources), the posterior covariance of the logs of the typical variances.
+    widening: what the check in gaps found.
     """
 
     basis: Basis
@@ -79,7 +84,36 @@ class ResidualProcess:
     subject_covariance: FloatArray
     visit_covariance: FloatArray
     volatility: Volatility
-    widening: Widening | None = None
+    doubt: FloatArray = field(default_factory=lambda: np.zeros((len(SOURCES), len(SOURCES))))
+    widening: Widening = field(default_factory=Widening)
+
+    @classmethod
+    def white(cls, basis: Basis) -> "ResidualProcess":
+        """Independent noise of one variance, and no remainder."""
+        span, none = float(np.ptp(basis.breaks)), np.zeros((len(SOURCES), len(SOURCES)))
+        variances, profiles = np.eye(len(SOURCES))[NOISE], np.zeros((basis.size, len(SOURCES)))
+        return cls(basis, span, np.full(2, span), variances, profiles, none, none, Volatility())
+
+    @property
+    def is_white(self) -> bool:
+        return not self.variances[PROCESSES].any()
+
+    def draw_factors(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """(count, sources): posterior draws of the typical variances, over their estimates.
+
+        Each has its gamma prior times a normal likelihood, whose information the `doubt` gives. A normal copula joins
+        them.
+        """
+        variances = np.maximum(np.diag(self.doubt), 1e-12)
+        normal = rng.multivariate_normal(np.zeros(len(SOURCES)), self.doubt, count, method="eigh", check_valid="ignore")
+        factors = []
+        for chances, variance in zip(ndtr(normal / np.sqrt(variances)).T, variances, strict=True):
+            # The prior is flat in this power of the factor.
+            low, high = np.array([max(1 - 8 * np.sqrt(variance), 0), 1 + 8 * np.sqrt(variance)]) ** VARIANCE_SHAPE
+            x = np.linspace(low, high, 400) ** (1 / VARIANCE_SHAPE)
+            below = np.cumsum(np.exp(-VARIANCE_SHAPE * x - max(1 / variance - VARIANCE_SHAPE, 0) * (x - 1) ** 2 / 2))
+            factors.append(np.interp(chances * below[-1], below, x))
+        return np.column_stack(factors)
 
     def variances_at(self, points: FloatArray) -> FloatArray:
         """Each source's variance in a typical visit, in a new last axis."""
@@ -113,18 +147,23 @@ class Remainder:
     pull: FloatArray
     working: Working | None
 
+    @classmethod
+    def unexamined(cls, process: ResidualProcess, visits: int, working: Working | None = None) -> "Remainder":
+        """That of so many visits which have said nothing about their scales."""
+        return cls(process, np.zeros((visits, len(SOURCES), len(SOURCES))), np.zeros((visits, len(SOURCES))), working)
+
     def take(self, rows: Rows) -> "Remainder":
         working = self.working and Working(self.working.values[rows], self.working.weights[rows])
         return replace(self, information=self.information[rows], pull=self.pull[rows], working=working)
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Remainder"]) -> "Remainder":
-        """The visits of `parts` end to end. They have one process and one width."""
-        pairs = [(part.working.values, part.working.weights) for part in parts if part.working]
+    def concatenate(cls, pieces: Sequence["Remainder"]) -> "Remainder":
+        """The visits of `pieces` end to end. They have one process and one width."""
+        pairs = [(piece.working.values, piece.working.weights) for piece in pieces if piece.working]
         return cls(
-            parts[0].process,
-            np.concatenate([part.information for part in parts]),
-            np.concatenate([part.pull for part in parts]),
+            pieces[0].process,
+            np.concatenate([piece.information for piece in pieces]),
+            np.concatenate([piece.pull for piece in pieces]),
             Working(*map(np.concatenate, zip(*pairs, strict=True))) if pairs else None,
         )
 

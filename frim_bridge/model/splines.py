@@ -130,10 +130,6 @@ class Placement:
         """The bands of B' W B for each visit: (visits, width) to (visits, size * BANDS)."""
         return self._apply(self._pairs.T, weights)
 
-    def variance(self, bands: FloatArray) -> FloatArray:
-        """The diagonal of B M B' from the bands of M, those off its diagonal doubled."""
-        return self._apply(self._pairs, bands)
-
 
 def to_bands(matrix: FloatArray) -> FloatArray:
     """The flat bands of a symmetric banded matrix."""

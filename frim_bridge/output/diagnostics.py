@@ -14,17 +14,14 @@ from frim_bridge.curves.batches import blocks
 from frim_bridge.curves.block import take_subjects
 from frim_bridge.errors import require_count
 from frim_bridge.linalg.evidence import score_layout
-from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.keys import component_keys, score_keys
 from frim_bridge.record import Record
+from frim_bridge.stages.convergence import followed
 from frim_bridge.system.files import passing_user_cache
 from frim_bridge.system.memory import require_memory
 
 if TYPE_CHECKING:
     from arviz import InferenceData
-
-#: Where in the domain the coefficient functions' convergence is reported.
-REPORTED_SHARES = (0.2, 0.5, 0.8)
 
 
 def import_arviz() -> ModuleType:
@@ -44,29 +41,6 @@ def sd_draws(record: Record) -> dict[str, FloatArray]:
     names = [f"{row.level}_sd[{row.component}]" for row in component_keys(record).itertuples()]
     logs = dict(zip(names, np.moveaxis(scales.components, 2, 0), strict=True)) | dict(scales.family)
     return {name: np.exp(values) for name, values in logs.items()}
-
-
-def population_summaries(record: Record) -> dict[str, FloatArray]:
-    """The calibration's (chains, draws) of each coefficient at a few points, and of each effect's size.
-
-    An effect's size is the root mean square of its components' curves. Single loadings mean nothing, since they rotate.
-    """
-    draws, population = record.population_draws, record.model.population
-    if draws is None:
-        return {}
-    splines = population.basis.rows(record.grid).toarray()
-    points = np.unique(np.round(np.array(REPORTED_SHARES) * (len(record.grid) - 1)).astype(int))
-    found = {
-        f"coefficient[{term}, {record.grid[point]:g}]": draws.coefficients[:, :, number] @ splines[point]
-        for number, term in enumerate(record.terms)
-        for point in points
-    }
-    squares = np.sum(draws.loadings * (splines.T @ splines @ draws.loadings), axis=1) / len(splines)
-    for term in population.random_terms:
-        for number, effect in enumerate(term.effects):
-            name = f"{term.level.name}_size" + f"[{effect}]" * (effect != INTERCEPT)
-            found[name] = np.sqrt(squares[:, term.columns_of(number)].sum(axis=1))
-    return {name: values.reshape(draws.chains, -1) for name, values in found.items()}
 
 
 def score_draws(record: Record, subjects: IntArray) -> FloatArray:
@@ -115,7 +89,7 @@ def diagnostics(record: Record, scores: int | None) -> pd.DataFrame:
         kinds += ["score"] * len(chosen)
         draws = np.concatenate([draws, score_draws(record, subjects)[:, :, chosen]], axis=2)
     tables = [pd.DataFrame({"parameter": names, "kind": kinds}).join(convergence(draws))]
-    if shared := population_summaries(record):
+    if shared := followed(record.model, record.population_draws, record.grid):
         found = convergence(np.stack(list(shared.values()), axis=2))
         tables.append(pd.DataFrame({"parameter": list(shared), "kind": "calibration"}).join(found))
     return pd.concat(tables, ignore_index=True)

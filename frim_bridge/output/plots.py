@@ -12,7 +12,7 @@ import plotnine as p9
 from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band, Level, PlotKind, Scale
 from frim_bridge.curves.bands import bands
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.columns import Labels, label_list
 from frim_bridge.errors import DataError, require_choice, require_count
 from frim_bridge.model.families import PARTS, PartName
@@ -92,7 +92,7 @@ def plot_data(record: Record, subjects: Labels | None = None, by: str | None = N
 
 
 def _band_plot(
-    record: Record, request: Request, subjects: Labels | None, visits: Labels | None, with_data: bool, title: str
+    record: Record, request: CurveRequest, subjects: Labels | None, visits: Labels | None, with_data: bool, title: str
 ) -> p9.ggplot:
     curves = record.curves
     level = request.curve(record.model.population).level
@@ -172,7 +172,7 @@ def plot_predictions(
     on_data_scale = scale != "link" or record.model.family.link.is_identity
     title = record.response if on_data_scale else "linear predictor"
     title += " for each trial" * (scale == "response" and record.formula.failures is not None)
-    return _band_plot(record, Request(PREDICTOR, scale, prob, band), subjects, visits, on_data_scale, title)
+    return _band_plot(record, CurveRequest(PREDICTOR, scale, prob, band), subjects, visits, on_data_scale, title)
 
 
 def plot_random_effects(
@@ -187,7 +187,7 @@ def plot_random_effects(
     """Random effects with their bands. Gaps are shaded."""
     record.model.population.random_terms.curve(level, term)
     title = f"random effect ({level})" if term == INTERCEPT else f"random slope of {term} ({level})"
-    plot = _band_plot(record, Request(level, "link", prob, band, term=term), subjects, visits, False, title)
+    plot = _band_plot(record, CurveRequest(level, "link", prob, band, term=term), subjects, visits, False, title)
     return plot + p9.geom_hline(yintercept=0, linetype="dotted")
 
 

@@ -12,9 +12,9 @@ SLIGHT_SHARE = 1e-3
 
 def remainder_lines(record: Record) -> list[tuple[str, str]]:
     """Headings and lines. SDs are those of a typical visit, on the link scale."""
-    if record.model.remainder is None:
+    if record.model.process.is_white:
         return [("Remainder", "none: what the components leave is taken for independent noise")]
-    process = record.model.remainder.process
+    process = record.model.process
     variances = process.variances_at(record.grid) * np.exp(2 * record.scales.noise).mean()
     variances[:, NOISE] *= record.model.family.has_noise
     sizes = np.sqrt(variances.mean(axis=0))

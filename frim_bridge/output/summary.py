@@ -1,15 +1,15 @@
 """A fit in a few lines, with a check of its residuals."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.curves.batches import blocks
 from frim_bridge.curves.block import Block
-from frim_bridge.curves.remainder_curves import requested_curves
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.posterior import CurvePosterior
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.errors import FrimWarning
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.linalg.independent import Sites, pearson_residuals, sites_at
@@ -18,7 +18,7 @@ from frim_bridge.output.remainder_lines import remainder_lines
 from frim_bridge.output.tables import part_correlation
 from frim_bridge.questions.shares import level_sizes
 from frim_bridge.record import Record
-from frim_bridge.stages.scores.stage import split_rhat
+from frim_bridge.stages.convergence import largest_rhat, population_rhat
 from frim_bridge.system.parallel import one_blas_thread
 
 CHECKED_SUBJECTS, MOST_LISTED_TERMS = 200, 4
@@ -60,22 +60,22 @@ def check_residuals(record: Record) -> Residuals:
 def _residuals(block: Block) -> tuple[FloatArray, float]:
     """The block's residuals, NaN where missing, and the sum of squares that the model expects at unit dispersion."""
     model = block.model
-    if model.remainder is None:
-        return pearson_residuals(model, sites_at(model, *block.moments))
     if not model.family.has_noise:
-        parts = [chunk.moments for chunk in requested_curves(block, Request(PREDICTOR)).chunks()]
-        fixed, mean, variance = map(np.concatenate, zip(*parts, strict=True))
-        return pearson_residuals(model, Sites(fixed + mean, variance))
+        each = [
+            (chunk.mean, chunk.variance)
+            for chunk in CurvePosterior(replace(block, population_draws=None), CurveRequest(PREDICTOR)).chunks()
+        ]
+        return pearson_residuals(model, Sites(*map(np.concatenate, zip(*each, strict=True))))
     # The remainder may pass through the data, so these are the errors of predicting each point from those before it.
     series, seen = Series.of(model, slice(None)), ~np.isnan(model.curves.values)
     centred = series.values - sites_at(model, *block.moments).mean
-    whitened = series.filter(model.remainder.process, model.log_scales).whiten(centred[:, :, None])[:, :, 0]
+    whitened = series.filter(model.process, model.log_scales).whiten(centred[:, :, None])[:, :, 0]
     return np.where(seen, whitened, np.nan), float(seen.sum())
 
 
 def residual_warnings(record: Record, residuals: Residuals) -> list[str]:
     found, rho = [], residuals.autocorrelation
-    if rho > AUTOCORRELATION_LIMIT and record.model.remainder is not None:
+    if rho > AUTOCORRELATION_LIMIT and not record.model.process.is_white:
         found.append(
             f"The remainder leaves some autocorrelation ({rho:.2f} between neighbouring points), so the bands may be "
             "off. fb.cross_validate measures their coverage."
@@ -126,7 +126,9 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
     lines += [*remainder_lines(record), ("Variance", _variance_line(record))]
     if added := int(np.sum(~record.trained)):
         lines.append(("Updates", f"{added:,} visits were added with the population held fixed"))
-    r_hat = split_rhat(record.posterior.scales.flat()).max()
+    r_hat = f"{largest_rhat(record.posterior.scales.flat()):.3f} for an SD"
+    if record.population_draws is not None:
+        r_hat += f" and {population_rhat(record.model, record.population_draws, record.grid):.3f} for the population"
     return [
         *lines,
         (
@@ -135,7 +137,7 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         ),
         (
             "Sampling",
-            f"{chains} chains of {draws:,} draws, seed {record.seed}, largest R-hat of an SD {r_hat:.3f}",
+            f"{chains} chains of {draws:,} draws, seed {record.seed}, largest R-hat {r_hat}",
         ),
         ("Engines", ", ".join(f"{stage} {name}" for stage, name in asdict(record.engines).items())),
     ]

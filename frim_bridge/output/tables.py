@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from frim_bridge.arrays import IntArray
 from frim_bridge.choices import Band
 from frim_bridge.curves.batches import blocks
-from frim_bridge.curves.quantiles import limits
+from frim_bridge.curves.limits import limits
 from frim_bridge.errors import require_probability
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.keys import component_keys, score_keys
@@ -72,7 +72,8 @@ def scores(record: Record, prob: float, subjects: IntArray) -> pd.DataFrame:
             block.moments[0],
             np.sqrt(np.einsum("vkk->vk", block.moments[1])),
         )
-        parts.append(np.column_stack([mean, sd, *limits(block.draws, mean, sd, prob, "pointwise")]))
+        errors = block.draws - mean[:, None].astype(np.float32)
+        parts.append(np.column_stack([mean, sd, *(mean + limits(sd, prob, "pointwise", None, errors))]))
     require_finite(*parts)
     return score_keys(record, subjects).join(pd.DataFrame(np.vstack(parts), columns=["mean", "sd", "lower", "upper"]))
 

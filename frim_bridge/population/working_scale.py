@@ -88,11 +88,9 @@ class Conditional:
 
     def _random_sd(self, rows: Rows) -> FloatArray:
         model = self.model
-        variance = model.functions(rows) ** 2 @ model.population.variances
-        if model.remainder is not None:
-            points = np.nan_to_num(model.curves.locations_of(rows), nan=model.curves.span[0])
-            variance = variance + model.remainder.process.variances_at(points)[..., PROCESSES].sum(axis=-1)
-        return np.asarray(np.sqrt(variance))
+        points = np.nan_to_num(model.curves.locations_of(rows), nan=model.curves.span[0])
+        remainder = model.process.variances_at(points)[..., PROCESSES].sum(axis=-1)
+        return np.asarray(np.sqrt(model.functions(rows) ** 2 @ model.population.variances + remainder))
 
     def about(self, rows: Rows, eta: FloatArray) -> Linearised:
         family, trials = self.model.family_at(rows), self.model.design.known.trials

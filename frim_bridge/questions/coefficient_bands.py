@@ -13,7 +13,7 @@ from frim_bridge.model.population import ALL, symmetric_root
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.record import Record
 
-SIMULATED_CURVES = 4000
+SIMULATED_CURVES, SIMULATED_GROUPS = 4000, 12
 
 
 def coefficient_bands(record: Record, prob: float, band: Band, points: FloatArray) -> tuple[FloatArray, ...]:
@@ -76,12 +76,18 @@ def _simultaneous_quantiles(
     def curves(root: FloatArray) -> FloatArray:
         return root @ rng.standard_normal((root.shape[1], SIMULATED_CURVES))
 
+    def estimated_variance(root: FloatArray, degrees: float) -> FloatArray:
+        """From at most `SIMULATED_GROUPS` curves, with its error scaled to that of so many `degrees`."""
+        count, true = min(int(degrees), SIMULATED_GROUPS), np.sum(root**2, axis=1, keepdims=True)
+        error = sum(curves(root) ** 2 for _ in range(count)) / count - true
+        return np.asarray(true + error * np.sqrt(count / degrees))
+
     squares = np.asarray(sum(map(curves, parts))) ** 2
     within = np.maximum(np.sum(parts[0] ** 2, axis=1, keepdims=True), 1e-300)
     if len(parts) == 1:
         return np.asarray(stdtrit(degrees, ndtr(np.quantile(np.sqrt(squares / within).max(axis=0), prob))))
     pairs = zip(parts[1:], degrees[1:], strict=True)
-    between = np.array([sum(curves(root) ** 2 for _ in range(int(count))) / count for root, count in pairs])
+    between = np.array([estimated_variance(root, degrees) for root, degrees in pairs])
 
     def excess(z: float) -> float:
         weights = np.asarray(stdtrit(degrees, ndtr(z))) ** 2

@@ -11,7 +11,6 @@ from frim_bridge.curves.draws import draws_stream
 from frim_bridge.errors import require_count
 from frim_bridge.population.influence import Influence
 from frim_bridge.questions.coefficient_bands import degrees_of
-from frim_bridge.questions.estimates import with_joint_spread
 from frim_bridge.record import Record, by_part
 from frim_bridge.system.memory import require_memory
 
@@ -56,7 +55,6 @@ def _robust(
 
 
 def _model(record: Record, count: int, rng: np.random.Generator) -> FloatArray:
-    record = with_joint_spread(record)
     parts = zip(record.coefficient_spread.roots, degrees_of(record), strict=True)
     errors = [
         root @ rng.standard_normal((root.shape[2], count)) * np.sqrt(degrees / rng.chisquare(degrees, count))

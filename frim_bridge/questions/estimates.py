@@ -3,20 +3,15 @@
 A function that is not linear is taken as linear about the estimate, as emmeans does (the delta method).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import JointBand
 from frim_bridge.errors import require_choice, require_probability
-from frim_bridge.model.population import Spread
 from frim_bridge.questions.coefficient_bands import SIMULATED_CURVES, degrees_of, sd_and_reach
 from frim_bridge.record import Record
-from frim_bridge.stages.decompose.stage import smooth_coefficients
-from frim_bridge.stages.local.bins import Binning
-from frim_bridge.stages.local.stage import fit_local
-from frim_bridge.stages.scores.stage import paper_spread
 from frim_bridge.system.memory import require_memory
 
 #: The coefficients have at most about a hundred degrees of freedom, so this many points show a curve's extremes.
@@ -59,7 +54,7 @@ class Estimates:
 
 def combinations(record: Record, weights: FloatArray, points: FloatArray) -> Estimates:
     """The coefficient functions times `weights`, which are (curves, 1 or points, terms)."""
-    record, population = with_joint_spread(record), record.model.population
+    population = record.model.population
     spread, splines = record.coefficient_spread, population.basis.rows(points)
     size = 16.0 * len(points) * (len(weights) + len(record.terms)) * sum(root.shape[2] for root in spread.roots)
     require_memory(size, f"Holding the errors of {len(weights):,} curves", FEWER)
@@ -67,21 +62,3 @@ def combinations(record: Record, weights: FloatArray, points: FloatArray) -> Est
     errors = tuple((weights.swapaxes(0, 1) @ root).swapaxes(0, 1) for root in at_points)
     mean = np.sum(weights * (splines @ population.coefficients), axis=2)
     return Estimates(mean, errors, degrees_of(record))
-
-
-def with_joint_spread(record: Record) -> Record:
-    """The fit itself, unless it was stored without the covariances between its terms."""
-    return record if record.coefficient_spread.is_joint else replace(record, coefficient_spread=_joint_spread(record))
-
-
-def _joint_spread(record: Record) -> Spread:
-    """The population's draws have the covariances. The paper's method has none, so its bins are fitted again."""
-    if record.population_draws is not None:
-        draws = record.population_draws.coefficients
-        return Spread(((draws - draws.mean(axis=0)).transpose(1, 2, 0) / np.sqrt(len(draws) - 1),))
-    model, centers = record.model.take(record.trained), record.model.population.basis.breaks
-    bins = Binning(record.bin_width, centers, record.period)
-    local = fit_local(model.curves, model.design, model.family, bins, "native")
-    unit = (centers - centers[0]) / np.ptp(centers)
-    root = smooth_coefficients(local, np.ones(len(centers), dtype=bool), unit, "native")[1]
-    return paper_spread(model.population.basis, root)

@@ -35,10 +35,12 @@ class GroupSums:
         return cls(values, np.zeros_like(values), np.zeros_like(multipliers), multipliers, np.zeros_like(values))
 
     def add(self, other: "GroupSums") -> None:
-        shift = other.origin - self.origin
-        self.squares = self.squares + other.squares + np.mean(shift * (2 * other.values + other.count * shift), axis=0)
-        self.values = self.values + other.values + other.count * shift
-        self.products = self.products + other.products + other.multipliers * shift
+        offset = other.origin - self.origin
+        self.squares = (
+            self.squares + other.squares + np.mean(offset * (2 * other.values + other.count * offset), axis=0)
+        )
+        self.values = self.values + other.values + other.count * offset
+        self.products = self.products + other.products + other.multipliers * offset
         self.multipliers, self.count = self.multipliers + other.multipliers, self.count + other.count
 
     @property

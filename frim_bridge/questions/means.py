@@ -32,7 +32,7 @@ TABLE_COLUMNS = ("s", "mean", "sd", "lower", "upper", CONTRAST, "part")
 
 @dataclass(frozen=True, eq=False)
 class Asked:
-    """The cells of the `factors` within those `by`, and their bands. at: as for `Request`."""
+    """The cells of the `factors` within those `by`, and their bands. at: as for `CurveRequest`."""
 
     factors: Sequence[str]
     by: Sequence[str]
@@ -127,9 +127,7 @@ class _Means:
         if self.record.hurdle is None or not self.record.parts:
             return self.record.model.family.response(etas[0])
         amount = self.records[1]
-        noise = np.asarray(np.exp(2 * amount.scales.noise).mean())
-        if amount.model.remainder is not None:
-            noise = noise * amount.model.remainder.process.variances_at(self.points)[:, NOISE]
+        noise = np.exp(2 * amount.scales.noise).mean() * amount.model.process.variances_at(self.points)[:, NOISE]
         return replace(self.record.hurdle.family, amount=amount.model.family).moments(etas[0], etas[1], noise)[0]
 
     def slope(self, part: int) -> FloatArray:

@@ -5,8 +5,6 @@ visit's includes the remainder.
 
 The loadings' own posterior overstates a variance by about the number of components over that of the groups. So each
 draw takes the variance that the groups' drawn curves have, and divides it by the error of a sample of so many groups.
-What a term's curves hold of the chance means of the groups inside them is then subtracted, as in a nested analysis of
-variance.
 """
 
 import warnings
@@ -85,18 +83,14 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
             sample = own @ _sample_roots(term.size, _degrees(model, term), len(own), rng)[:, None]
             variance = pooled(_variance(own, *products)) ** 2 / np.maximum(pooled(_variance(sample, *products)), 1e-300)
         of_terms.append(variance)
-    variances = np.array(of_terms)
-    if borrowed is not None:
-        variances = np.maximum(variances - np.einsum("doi,ids->ods", borrowed, variances), 0)
+    variances = np.maximum(of_terms - np.einsum("doi,ids->ods", borrowed, of_terms), 0)
     found: dict[str, FloatArray] = {}
     for term, variance in zip(model.population.random_terms, variances, strict=True):
         found[term.level.name] = found.get(term.level.name, 0) + variance
-    noise = np.ones((1, len(points)))
-    if model.remainder is not None:
-        sources = _mean_scales(model, len(loadings), rng)[:, None] * model.remainder.process.variances_at(points)
-        found[VISIT.name] += dispersion[:, None] * pooled(sources[:, :, PROCESSES].sum(axis=2))
-        noise = sources[:, :, NOISE]
-    return found | ({NOISE_LEVEL: dispersion[:, None] * pooled(noise)} if model.family.has_noise else {})
+    factors = _mean_scales(model, len(loadings), rng) * model.process.draw_factors(len(loadings), rng)
+    sources = (dispersion[:, None] * factors)[:, None] * model.process.variances_at(points)
+    found[VISIT.name] += pooled(sources[:, :, PROCESSES].sum(axis=2))
+    return found | ({NOISE_LEVEL: pooled(sources[:, :, NOISE])} if model.family.has_noise else {})
 
 
 def _variance(loadings: FloatArray, splines: csr_array, moments: FloatArray) -> FloatArray:
@@ -122,7 +116,7 @@ def _degrees(model: Model, term: RandomTerm) -> int:
     return max(curves.n_subjects - int(np.all(design == design[curves.starts[curves.subject]], axis=0).sum()), 1)
 
 
-def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray | None, FloatArray]:
+def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray, FloatArray]:
     """The loadings, scatter and borrowed of `PopulationDraws`, and the dispersion. The paper's functions are fixed."""
     if (draws := record.population_draws) is not None:
         # Each comes round several times, with other errors of sampling.
@@ -130,7 +124,8 @@ def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray | 
         return draws.loadings, draws.scatter, draws.borrowed, draws.noise_sd**2
     population, scales = record.model.population, record.scales[:: -(-len(record.scales) // DRAWS)]
     sds = np.exp(scales.components)[:, None, population.random_terms.component]
-    return population.functions * sds, None, None, np.exp(2 * scales.noise)
+    borrowed = np.zeros((len(sds), *2 * [len(population.random_terms)]))
+    return population.functions * sds, None, borrowed, np.exp(2 * scales.noise)
 
 
 def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:
@@ -148,6 +143,6 @@ def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:
 
 def _mean_scales(model: Model, count: int, rng: np.random.Generator) -> FloatArray:
     """(count, sources): the mean of the visits' scales, in a Bayesian bootstrap of the subjects."""
-    scales = np.exp(model.unrounded_log_scales + np.einsum("vjj->vj", model.scale_posterior.covariance) / 2)
+    scales = np.exp(model.mean_log_scales)
     of_subjects = np.add.reduceat(scales, model.curves.starts[:-1]) / np.diff(model.curves.starts)[:, None]
     return np.asarray(rng.dirichlet(np.ones(len(of_subjects)), count) @ of_subjects)

@@ -14,7 +14,7 @@ import pandas as pd
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.choices import Pooling, Scale
 from frim_bridge.curves.draws import Drawn, draws_stream, map_draws
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.columns import find_column, has_column, to_covariate
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import split_labels
@@ -73,7 +73,7 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
         raise DataError('Visits with their own locations have no average of observations. Use scale="response".')
     _check_threshold(record, asked)
     keys, cell = _cells(curves, asked, subjects)
-    request = Request(PREDICTOR, asked.scale, at=None if curves.regular else record.points(record.dense_grid))
+    request = CurveRequest(PREDICTOR, asked.scale, at=None if curves.regular else record.points(record.dense_grid))
     grid = curves.locations if request.at is None else request.at[0]
     size = 8.0 * asked.draws * len(grid) * asked.pools_curves * (len(keys) if asked.is_of_groups else 1)
     require_memory(size * (4 + 12 * worker_count(n_jobs)), "Averaging these curves", "Use fewer groups or draws.")

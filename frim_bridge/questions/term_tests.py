@@ -5,7 +5,7 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.questions.curve_test import curve_test, f_along
-from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations, with_joint_spread
+from frim_bridge.questions.estimates import JUDGED_POINTS, Estimates, combinations
 from frim_bridge.questions.hypotheses import hypotheses
 from frim_bridge.questions.robust_term import RobustTerm
 from frim_bridge.questions.window import Window
@@ -44,7 +44,7 @@ def _points(record: Record, window: Window) -> tuple[FloatArray, FloatArray]:
 def _whitened(record: Record, s: FloatArray, weights: FloatArray) -> dict[str, Estimates]:
     """Each term's curves, combined so that on average along the domain their errors are uncorrelated."""
     # For an older stored fit this may fit the bins again, which once serves all the terms.
-    record, found = with_joint_spread(record), {}
+    found = {}
     for term, rows in hypotheses(record).items():
         own = combinations(record, rows[:, None], s)
         covariance = sum(np.einsum("asr,s,bsr->ab", root, weights, root, optimize=True) for root in own.errors)

@@ -51,8 +51,8 @@ class Window:
         return sum(end - start for start, end in self.spans)
 
     def _turns(self) -> list[tuple[float, float]]:
-        shifts = [0.0] if self.period is None else [-self.period, 0.0, self.period]
-        return [(start + shift, end + shift) for start, end in self.spans for shift in shifts]
+        turns = [0.0] if self.period is None else [-self.period, 0.0, self.period]
+        return [(start + turn, end + turn) for start, end in self.spans for turn in turns]
 
     def weights(self, s: FloatArray) -> FloatArray:
         """The length within the window for which each of the ascending points `s` stands."""

@@ -15,7 +15,7 @@ import pandas as pd
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.choices import EngineChoice
 from frim_bridge.curves.draws import Drawn, map_draws
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.curves import Curves
 from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count
@@ -153,7 +153,7 @@ def _scores(
     """(2, tasks, subjects): the sum of the hidden points' scores, and their number."""
     curves, sums = record.curves, np.zeros((2, len(TASKS), record.curves.n_subjects))
     work = partial(_score_block, curves.subject_labels, curves.starts, truth, hidden)
-    subjects, request = np.unique(curves.subject[hidden.any(axis=1)]), Request(PREDICTOR, "observation")
+    subjects, request = np.unique(curves.subject[hidden.any(axis=1)]), CurveRequest(PREDICTOR, "observation")
     for scored in map_draws(work, record, request, subjects, draws, None, n_jobs):
         for row, score in scored.items():
             sums[:, kinds[row], curves.subject[row]] += score, hidden[row].sum()

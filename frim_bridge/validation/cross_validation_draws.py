@@ -11,8 +11,8 @@ import pandas as pd
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.curves.block import spans
 from frim_bridge.curves.draws import curve_draws
-from frim_bridge.curves.quantiles import count_limits
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.limits import count_limits
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.record import Record
 from frim_bridge.system.parallel import parallel_map
 from frim_bridge.validation.scoring import chance_inside, crps
@@ -75,7 +75,7 @@ def _draw_marked(record: Record, subjects: IntArray, marked: BoolArray, count: i
 
     One subject alone may have too many values. Its draws are then made in several rounds, each with its own seed.
     """
-    request, drawn = Request(PREDICTOR, "observation"), np.empty((np.count_nonzero(marked), count))
+    request, drawn = CurveRequest(PREDICTOR, "observation"), np.empty((np.count_nonzero(marked), count))
     per_round = max(2 * VALUES_AT_ONCE // marked.size, 1)
     for start in range(0, count, per_round):
         size = min(per_round, count - start)

@@ -9,10 +9,9 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Band, Level, Method
-from frim_bridge.curves.bands import block_bands, moments_suffice
+from frim_bridge.curves.bands import block_bands
 from frim_bridge.curves.batches import blocks
-from frim_bridge.curves.leftover import reported_coefficients
-from frim_bridge.curves.request import Request
+from frim_bridge.curves.request import CurveRequest
 from frim_bridge.datasets.simulation import Simulation
 from frim_bridge.model.terms import SUBJECT, TOTAL, VISIT
 from frim_bridge.pipeline import fit_bins, run_stages
@@ -82,10 +81,8 @@ def score_fit(record: Record, simulation: Simulation, scored: int) -> dict[str, 
     for block in blocks(record, subjects, with_draws=True):
         for level in (TOTAL, SUBJECT, VISIT):
             for band in get_args(Band):
-                request = Request(level.name, "link", PROB, band, None if level.per_visit else record.points(None))
-                found = block_bands(
-                    block, request, moments_suffice(record, request), reported_coefficients(record, request)
-                )
+                request = CurveRequest(level.name, "link", PROB, band, None if level.per_visit else record.points(None))
+                found = block_bands(block, request)
                 pieces[f"{level.name}/{band}"].append([found.mean, found.lower, found.upper])
     scores = {}
     for name, parts in pieces.items():

@@ -1,14 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import gamma
 
 import frim_bridge as fb
-from frim_bridge.curves.bands import block_bands
-from frim_bridge.curves.batches import blocks
-from frim_bridge.curves.cumulants import shape_of
-from frim_bridge.curves.quantiles import quantiles
-from frim_bridge.curves.request import Request
+from frim_bridge.curves.limits import quantiles
 from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, coverage, example
 
 
@@ -54,21 +49,23 @@ def test_a_subjects_bands_do_not_depend_on_who_else_is_asked_for(band):
     pd.testing.assert_frame_equal(fit.random_effects(band=band, subjects=[30, 4]), everyone, atol=1e-4)
 
 
-def test_normal_limits_agree_with_those_from_draws():
-    block = next(blocks(example()[1]._record, np.arange(40)))
-    normal, drawn = (block_bands(block, Request("total"), shortcut) for shortcut in (True, False))
-    assert np.mean((drawn.upper - drawn.lower) / (normal.upper - normal.lower)) == pytest.approx(1, abs=0.04)
+@pytest.mark.parametrize("level", ["total", "subject"])
+def test_limits_from_moments_agree_with_those_from_draws(level):
+    fit = example()[1]
+    table, drawn = fit.random_effects(level), fit.draws(2000, level=level).to_numpy().reshape(2000, -1)
+    lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0, method="weibull")
+    assert np.mean((upper - lower) / (table["upper"] - table["lower"])) == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.parametrize("prob", [0.0001, 0.025, 0.5, 0.975, 0.9999])
-def test_quantiles_are_numpys_whatever_the_guess(prob):
+def test_quantiles_have_their_share_of_the_draws_under_them_whatever_the_guess(prob):
     rng = np.random.default_rng(0)
-    draws = np.vstack(
-        [rng.standard_normal(500), rng.standard_cauchy(500), rng.poisson(1, 500), np.full(500, 3)]
-    ).astype(np.float32)
-    for mean, sd in ((0, 1), (1e4, 1e-6), (-5, 0)):
-        found = quantiles(draws, prob, np.full(4, float(mean)), np.full(4, float(sd)))
-        np.testing.assert_allclose(found, np.quantile(draws, prob, axis=1, method="weibull"), rtol=1e-5, atol=1e-6)
+    draws = np.vstack([rng.standard_normal(500), rng.standard_cauchy(500), rng.poisson(1, 500), np.full(500, 3)])
+    draws, allowed = draws.astype(np.float32), np.sqrt(500 * prob * (1 - prob)) / 4 + 1.5
+    for sd in (1, 1e4, 1e-6, 0):
+        found = quantiles(draws, prob, np.full(4, float(sd)))[:, None]
+        assert ((draws < found - 1e-6).sum(axis=1) <= 500 * prob + allowed).all()
+        assert ((draws <= found + 1e-6).sum(axis=1) >= 500 * prob - allowed).all()
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.csv.gz", "a.parquet"])
@@ -87,30 +84,3 @@ def test_bands_written_in_pieces(tmp_path, name, monkeypatch):
 def test_bad_options(options):
     with pytest.raises(fb.DataError):
         example()[1].random_effects(**options)
-
-
-@pytest.mark.parametrize("prob", [0.005, 0.025, 0.975, 0.995])
-def test_limits_from_cumulants_hold_up_to_the_greatest_skewness_allowed(prob):
-    """The log of a gamma variable is the posterior of a log mean after a few events."""
-    events = np.array([[1.0], [3.4], [10], [100]])
-    draws = np.log(gamma.ppf((np.arange(100_001) + 0.5) / 100_001, events)).astype(np.float32)
-    mean, variance = draws.mean(axis=1, keepdims=True, dtype=float), draws.var(axis=1, keepdims=True, dtype=float)
-    shape = shape_of(np.ones((1, 1)), draws, np.arange(4)[:, None], variance)
-    assert shape.is_mild(weak_terms=True).ravel().tolist() == [False, True, True, True]
-    expected = (np.log(gamma.ppf(prob, events)) - mean) / np.sqrt(variance)
-    np.testing.assert_allclose(shape.quantile(prob)[1:], expected[1:], atol=0.015 if 0.01 < prob < 0.99 else 0.05)
-
-
-@pytest.mark.parametrize("irregular", [False, True])
-def test_bands_from_cumulants_agree_with_those_from_ranks(irregular, monkeypatch):
-    simulation = example("poisson", irregular=irregular)[0]
-    options = {"family": "poisson", "components": (4, 4), "engine": "native", "seed": 1, "n_jobs": 1}
-    fit = fb.frim(simulation.formula, simulation.data, **options)
-    found, whole = fit.predict(), fit.predict(band="simultaneous")
-    assert (whole["lower"] <= found["lower"]).all() and (whole["upper"] >= found["upper"]).all()
-    np.testing.assert_allclose(fit.predict("response")["upper"], np.exp(found["upper"]))
-    monkeypatch.setattr("frim_bridge.curves.cumulants.MOST_SKEWNESS", -1)
-    ranked = fit.predict()
-    errors = (found[["lower", "upper"]] - ranked[["lower", "upper"]]).div(found["sd"], axis=0)
-    assert (errors != 0).mean(axis=None) > 0.5
-    assert errors.mean().abs().max() < 0.02 and errors.std().max() < 0.06

@@ -41,9 +41,12 @@ def small(outcome, kind):
 def test_the_bands_cover_at_every_level(case):
     """A replicate's curves share the error of their population, so it takes a few."""
     fits = [fitted(*case, seed) for seed in range(3)]
-    found = pd.DataFrame(families.coverages(fit, truths) for _, truths, fit in fits).mean()
-    levels = found.filter(regex="(^|: )(subject|slope|visit|total|mean)$")
-    assert len(levels) >= 3 and levels.between(0.9, 0.985).all() and 0.93 < levels.mean() < 0.97, found
+    each = pd.DataFrame(families.coverages(fit, truths) for _, truths, fit in fits)
+    found, levels = each.mean(), each.filter(regex="(^|: )(subject|slope|visit|total|mean)$")
+    assert levels.shape[1] >= 3 and 0.93 < levels.mean(axis=None) < 0.97, found
+    # Each level is within two Monte Carlo errors of that range.
+    # Few replicates can understate an error, so each is at least their mean.
+    assert ((levels.mean() - 0.95).abs() < 0.02 + 2 * levels.sem().clip(lower=levels.sem().mean())).all(), found
     assert "shape" not in found if "lognormal" in case[0] else 1.8 < found["shape"] < 2.25
 
 
@@ -123,11 +126,11 @@ def test_the_correlation_of_the_parts_is_found_and_used(correlation):
     alone = quick(
         simulation.presence.curves, family="binomial", method="calibrated", components=(4, 4), bins=fb.Bins(centers=15)
     )
-    errors = [
-        np.std(own.random_effects()["mean"] - simulation.presence.effects().ravel())
-        for own in (fit.part("presence"), alone)
-    ]
-    assert errors[0] / errors[1] < (0.95 if correlation else 1.02)
+    truth = simulation.presence.effects().ravel()
+    tables = (own.random_effects() for own in (fit.part("presence"), alone))
+    joint, apart = ((table["mean"] - truth).groupby(table["subject"]).var() for table in tables)
+    # Subjects are independent, so their differences give the Monte Carlo error.
+    assert (apart - joint).mean() > 4 * (apart - joint).sem() if correlation else joint.mean() < 1.04 * apart.mean()
 
 
 def test_a_subject_with_nothing_but_zeros_has_bands_and_may_come_later():

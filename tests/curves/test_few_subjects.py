@@ -8,7 +8,7 @@ from scipy import stats
 import frim_bridge as fb
 from benchmarks.mixed_curves import Design, simulate
 from benchmarks.placebo import load, reach
-from benchmarks.real_data import as_curves, load_set
+from benchmarks.real_curves import as_curves, load_set
 from tests.support import mixed_fit, quick
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import frim_bridge as fb
+from frim_bridge.model.residuals import Widening
 from tests.support import quick, rough_example
 
 
@@ -26,7 +27,7 @@ def filtered():
 
 def without_widening(fit):
     model = fit._record.model
-    remainder = replace(model.remainder, process=replace(model.remainder.process, widening=None))
+    remainder = replace(model.remainder, process=replace(model.remainder.process, widening=Widening()))
     return fb.Fit(replace(fit._record, model=replace(model, remainder=remainder)), 1)
 
 
@@ -60,4 +61,4 @@ def test_a_stored_fit_keeps_its_widening(filtered, tmp_path):
 
 @pytest.mark.parametrize("irregular", [False, True])
 def test_curves_that_suit_the_remainder_are_left_alone(irregular):
-    assert rough_example("gaussian", irregular)[2]._record.model.remainder.process.widening is None
+    assert rough_example("gaussian", irregular)[2]._record.model.process.widening.factors.max(initial=1) < 1.05

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import frim_bridge as fb
-from frim_bridge.curves.quantiles import count_limits
+from frim_bridge.curves.limits import count_limits
 from frim_bridge.plan import make_plan
 from tests.support import example, quick, small_table
 

@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import frim_bridge as fb
 from benchmarks.true_curves import LEVELS, Design, simulate
 from frim_bridge.curves.bands import block_bands
 from frim_bridge.curves.batches import blocks
-from frim_bridge.curves.request import PREDICTOR, Request
+from frim_bridge.curves.draws import drawn_from
+from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.model.residuals import Volatility
 from frim_bridge.output.report import picture
 from tests.support import BAND_COLUMNS, FAMILIES, assert_sound, quick, rough_example, studies
@@ -62,16 +64,24 @@ def test_the_parts_add_up_and_asking_for_other_points_changes_nothing(irregular)
     np.testing.assert_allclose(alone[BAND_COLUMNS], everyone[BAND_COLUMNS], atol=1e-4)
 
 
-@pytest.mark.parametrize(("prob", "tolerance"), [(0.5, 0.08), (0.95, 0.03)])
+@pytest.mark.parametrize(
+    ("prob", "volatility", "approximation"), [(0.5, 0, 0), (0.95, 0, 0), (0.5, 1, 0.06), (0.95, 1, 0.015)]
+)
 @pytest.mark.parametrize("scale", ["link", "observation"])
-def test_limits_from_moments_agree_with_those_from_heavy_tailed_draws(prob, tolerance, scale):
+def test_limits_from_moments_agree_with_those_from_draws(prob, volatility, approximation, scale):
+    """The limit is three Monte Carlo errors, and with heavy tails the `approximation` that docs/method.md admits to."""
     block = next(blocks(rough_example()[2]._record, np.arange(8)))
-    process = replace(block.model.remainder.process, volatility=Volatility(1.0, 0.1))
+    process = replace(block.model.remainder.process, volatility=Volatility(float(volatility), 0.1))
     model = replace(block.model, remainder=replace(block.model.remainder, process=process))
     block, gaps = replace(block, model=model, picked=np.arange(2000) % 200), np.isnan(model.curves.values)
-    ours, drawn = (block_bands(block, Request(PREDICTOR, scale, prob), by_moments) for by_moments in (True, False))
-    ratios = (drawn.upper - drawn.lower) / (ours.upper - ours.lower)
-    np.testing.assert_allclose([ratios[gaps].mean(), ratios[~gaps].mean()], 1, atol=tolerance)
+    request = CurveRequest(PREDICTOR, scale, prob)
+    ours, drawn = block_bands(block, request), drawn_from(block, request).array()
+    ratios = np.ptp(np.quantile(drawn, [(1 - prob) / 2, (1 + prob) / 2], axis=0), axis=0) / (ours.upper - ours.lower)
+    # The relative error of the distance between two sample quantiles. Each visit gives at least one independent ratio.
+    z = norm.ppf((1 + prob) / 2)
+    error = np.sqrt(prob * (1 - prob) / 2000) / (2 * z * norm.pdf(z))
+    for own in (gaps, ~gaps):
+        assert abs(ratios[own].mean() - 1) < 3 * error / np.sqrt(own.any(axis=1).sum()) + approximation
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -139,9 +139,7 @@ def test_a_cmdstan_that_cannot_build_gives_way_to_stanli(tmp_path, monkeypatch, 
 
 @pytest.mark.needs("stanli")
 def test_a_slower_choice_is_announced_once_where_it_shows():
-    code = (
-        "from frim_bridge.engines.selection import *\n"
+    code = "from frim_bridge.engines.selection import *\n"
     code += "for _ in range(2): resolve(Engines('native', 'native', 'auto'))"
-    )
     said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stderr
     assert said.count("Engines: local=native") == said.count('engine="native"') == 1

@@ -3,31 +3,11 @@
 import numpy as np
 import pytest
 from scipy.special import expit
-from scipy.stats import kstest
 
-from frim_bridge.kernels import double, single
 from frim_bridge.kernels.jit import inlined, row_likelihood
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.families import Family, get_family
-
-
-def test_exponentials_are_right_to_the_last_digits():
-    x = np.r_[np.linspace(-700, 700, 10_001), np.linspace(-3, 3, 10_001), np.nan].reshape(-1, 1)
-    np.testing.assert_allclose(double.exp(x, np.inf), np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(double.logistic(x), expit(x), rtol=1e-15)
-    np.testing.assert_allclose(double.softplus(x), np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))), rtol=2e-15)
-    ends = np.array([-np.inf, -1e300, 1e300, np.inf])
-    np.testing.assert_allclose(double.exp(ends, 40.0), [0, 0, np.exp(40), np.exp(40)])
-    np.testing.assert_allclose(double.logistic(ends), [0, 0, 1, 1], atol=1e-300)
-    np.testing.assert_allclose(double.softplus(ends), np.maximum(ends, 0))
-
-
-def test_normal_draws():
-    draws = single.standard_normal(1_000_001, np.random.default_rng(0))
-    assert len(draws) == 1_000_001 and kstest(draws, "norm").pvalue > 0.01
-    assert np.mean(draws**4, dtype=float) == pytest.approx(3, abs=0.04)
-    assert abs(np.corrcoef(draws[:500_000] ** 2, draws[500_001:] ** 2)[0, 1]) < 0.005
 
 
 @pytest.mark.parametrize("family", [get_family("poisson"), get_family("binomial").given(np.arange(1.0, 6))])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from scipy.stats import norm
 
 import frim_bridge as fb
 from tests.support import BAND_COLUMNS, FAMILIES, example, quick, rough_example, small_table
@@ -68,6 +69,14 @@ def test_labels_keep_their_types(tmp_path, labels):
     pd.testing.assert_frame_equal(fb.load(fit.save(tmp_path / "fit.nc")).random_effects(), fit.random_effects())
 
 
+def assert_as_stored(fit, table, expected):
+    """Means and SDs are as they were. A limit that was a quantile of the fit's few draws is within their error."""
+    np.testing.assert_allclose(table[["mean", "sd"]], expected[["mean", "sd"]], rtol=1e-3, atol=1e-4)
+    error = np.sqrt(0.025 * 0.975 / len(fit._record.scales)) / norm.pdf(norm.ppf(0.025))
+    moved = (table[["lower", "upper"]].to_numpy() - expected[["lower", "upper"]]).div(expected["sd"], axis=0)
+    assert np.sqrt(np.mean(moved.to_numpy() ** 2)) < 3 * error  # One subject's limits move together.
+
+
 @pytest.mark.parametrize("name", ["gaussian", "binomial"])
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_files_of_each_version_open_whole(version, name):
@@ -76,7 +85,7 @@ def test_the_files_of_each_version_open_whole(version, name):
         fb.load(STORED / f"version-{version}-{name}.nc"),
         pd.read_csv(STORED / f"version-{version}-{name}.csv"),
     )
-    np.testing.assert_allclose(fit.predict(subjects="007")[BAND_COLUMNS], expected[BAND_COLUMNS], atol=1e-4)
+    assert_as_stored(fit, fit.predict(subjects="007"), expected)
     assert list(fit.fixed_effects()["term"].unique()) == ["Intercept", "x", "group[T.b]"]
     day = fit.curves.to_frame().query("id == '007' and visit == 1").assign(visit=9)
     assert fit.update(day).curves.n_visits == fit.curves.n_visits + 1
@@ -88,7 +97,7 @@ def test_a_stored_file_with_slopes_and_sessions_opens_whole():
     fit, expected = fb.load(STORED / "version-2-slopes.nc"), pd.read_csv(STORED / "version-2-slopes.csv")
     tables = [fit.fixed_effects(), fit.random_effects(subjects=1), fit.random_effects("session", subjects=1)]
     tables.append(fit.random_effects("subject", subjects=1, term="w"))
-    np.testing.assert_allclose(pd.concat(tables)[BAND_COLUMNS], expected, atol=1e-4)
+    assert_as_stored(fit, pd.concat(tables), expected)
     trial = fit.curves.to_frame().query("id == 1 and session == 1 and trial == 1").assign(trial=9)
     assert fit.update(trial).curves.n_visits == fit.curves.n_visits + 1
 
@@ -96,7 +105,7 @@ def test_a_stored_file_with_slopes_and_sessions_opens_whole():
 def test_a_stored_hurdle_model_opens_whole():
     fit, expected = fb.load(STORED / "version-2-hurdle.nc"), pd.read_csv(STORED / "version-2-hurdle.csv")
     tables = [fit.fixed_effects(), fit.predict(subjects=1), fit.predict("response", subjects=1)]
-    np.testing.assert_allclose(pd.concat(tables)[BAND_COLUMNS], expected, rtol=1e-3, atol=1e-4)
+    assert_as_stored(fit, pd.concat(tables), expected)
     day = fit.curves.to_frame().query("id == 1 and visit == 1").assign(visit=9)
     assert fit.update(day).curves.n_visits == fit.curves.n_visits + 1
 
@@ -110,6 +119,12 @@ def test_a_stored_file_with_the_robust_variance_gives_its_answers():
     fit, expected = fb.load(STORED / "version-3-hurdle.nc"), pd.read_csv(STORED / "version-3-hurdle.csv")
     np.testing.assert_allclose(findings(fit), expected, rtol=1e-6)
     assert "CR2 over 8 subjects" in fit.summary()
+
+
+def test_a_stored_file_with_chance_means_opens_whole():
+    fit, expected = fb.load(STORED / "version-4-slopes.nc"), pd.read_csv(STORED / "version-4-slopes.csv")
+    tables = [fit.random_effects(level, subjects=1) for level in ("total", "subject")]
+    np.testing.assert_allclose(pd.concat(tables)[BAND_COLUMNS], expected, atol=1e-4)
 
 
 def test_a_stored_file_of_an_earlier_version_keeps_the_models_variance():

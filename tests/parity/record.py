@@ -16,7 +16,7 @@ from frim_bridge.engines.selection import versions
 from frim_bridge.pipeline import score_problem
 from frim_bridge.stages.scores.plain_stan import sample_plain
 from frim_bridge.validation.answers import answer, save_answers, summarize_posterior
-from tests.parity import cases, emmeans_case, family_case, mixed_case, remainder_case, sandwich_case
+from tests.parity import cases, emmeans_case, family_case, mixed_case, population_case, remainder_case, sandwich_case
 from tests.support import FAMILIES
 
 
@@ -24,6 +24,13 @@ def record_remainder():
     for family in FAMILIES:
         answers = remainder_case.stans_answer(family, remainder_case.observations(family), "cmdstan", 12_000)
         np.savez_compressed(cases.ANSWERS / f"remainder-{family}.npz", **answers)
+
+
+def record_population():
+    for name in population_case.CASES:
+        y = population_case.outcome(name)
+        answers = population_case.stans_answer(name, y, "cmdstan", 8000)
+        np.savez_compressed(cases.ANSWERS / f"population-{name}.npz", y=y, **answers)
 
 
 def record_mixed():
@@ -48,6 +55,7 @@ def main():
     sandwich_case.record()
     record_families()
     record_remainder()
+    record_population()
     record_mixed()
     for name in cases.MFPCA:
         inputs = cases.mfpca_inputs(name)

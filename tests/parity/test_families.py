@@ -12,6 +12,7 @@ from frim_bridge.curves.block import Block
 from frim_bridge.curves.both_parts import BothParts
 from frim_bridge.engines.r import find_rscript
 from frim_bridge.linalg.evidence import score_layout
+from frim_bridge.model.families import get_family
 from frim_bridge.pipeline import decompose_bins, fit_bins, score_problem
 from frim_bridge.plan import make_plan, make_plans
 from frim_bridge.stages.scores.stage import sample_scores
@@ -109,7 +110,7 @@ def hurdle_differences(name, correlation):
     for problem in case.hurdle_problems(name, stan["y"], fb.Sampling(4000, chains=2)):
         posterior, streams = sample_scores(problem, "native"), np.arange(case.SUBJECTS) + 1000 * problem.seed
         blocks.append(Block(problem.model, posterior.scales.pooled(), posterior.scores, streams, None))
-    sides = [BothParts(tuple(blocks), correlation).side(number) for number in (0, 1)]
+    sides = [BothParts(tuple(blocks), correlation, get_family(name)).side(number) for number in (0, 1)]
     draws = np.dstack([side.draws[score_layout(side.model).index].transpose(2, 0, 1) for side in sides])
     ours, variances = case.summarize_scores(draws), np.hstack([np.einsum("vkk->vk", side.moments[1]) for side in sides])
     return {

@@ -6,7 +6,7 @@ import pytest
 import frim_bridge as fb
 from frim_bridge.curves.bands import block_bands
 from frim_bridge.curves.block import Block
-from frim_bridge.curves.request import Request
+from frim_bridge.curves.request import CurveRequest
 from frim_bridge.stages.scores.stage import sample_scores
 from tests.parity import remainder_case as case
 from tests.parity.cases import ANSWERS
@@ -17,7 +17,7 @@ def differences(family, stan, engine):
     # Where the data say little of the visits' SD, Stan's ESS for it is about a sixth of the draws.
     problem = case.problem(family, stan["y"], fb.Sampling(2000 if family == "gaussian" else 20_000, chains=2))
     scales = sample_scores(problem, engine).scales.pooled()
-    found = block_bands(Block(problem.model, scales, None, np.arange(case.SUBJECTS), None), Request("total"), True)
+    found = block_bands(Block(problem.model, scales, None, np.arange(case.SUBJECTS), None), CurveRequest("total"))
     of_curves = {name: (getattr(found, name) - stan[name]) / stan["sd"] for name in ("mean", "sd", "lower", "upper")}
     return of_curves | {
         "log_sd_mean": (scales.flat().mean(axis=0) - stan["log_sd_mean"]) / stan["log_sd_sd"],

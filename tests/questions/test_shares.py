@@ -37,15 +37,15 @@ def test_slopes_and_sessions_count_as_much_as_they_move_the_curves():
     assert table["mean"]["visit"] == pytest.approx(true["visit", "Intercept"] / true["total", "Intercept"], abs=0.08)
 
 
-def test_the_sessions_chance_means_are_taken_from_the_subjects_variance(tmp_path):
-    """A mean of three sessions has a third of their variance. The ridge leaves some of it where it was."""
+def test_what_an_earlier_format_lent_the_subjects_is_taken_back(tmp_path):
     fit = mixed_example("session slopes")[1]
     record, draws = fit._record, fit._record.population_draws
-    found, whole = (
+    lent = replace(draws, borrowed=draws.borrowed + np.outer([1, 0, 0], [0, 0.1, 0]))
+    whole, found = (
         {level: own.mean() for level, own in level_variances(replace(record, population_draws=given), None).items()}
-        for given in (draws, replace(draws, borrowed=None))
+        for given in (draws, lent)
     )
-    assert 1 / 6 < (whole.pop("subject") - found.pop("subject")) / found["session"] < 1 / 3
+    assert whole.pop("subject") - found.pop("subject") == pytest.approx(0.1 * found["session"])
     assert found == whole
     assert fb.load(fit.save(tmp_path / "fit.nc")).variance_shares().equals(fit.variance_shares())
 

@@ -21,8 +21,10 @@ def test_normal_curves_are_rejected_as_often_as_they_should_be(curves, degrees, 
         p.append(
             curve_test(Estimates(drawn[:, :curves].T, (errors,), np.array([degrees])), np.ones(len(s)) / len(s))[1]
         )
-    shares = [np.mean(np.array(p) < alpha) for alpha in (0.01, 0.05, 0.5)]
-    assert shares[0] < 0.02 and 0.03 < shares[1] < 0.07 and 0.3 < shares[2] < 0.55
+    alphas = np.array([0.01, 0.05, 0.5])
+    shares, errors = np.mean(np.array(p)[:, None] < alphas, axis=0), np.sqrt(alphas * (1 - alphas) / len(p))
+    # A harmonic mean of two p-values is uniform only where it is small. Elsewhere it is at most twice the lesser.
+    assert (shares < alphas + 3.3 * errors).all() and (shares > alphas * [1, 1, 0.5] - 3.3 * errors).all(), shares
 
 
 @pytest.mark.parametrize("t", [0.01, 1, 2.5, 8, 40])

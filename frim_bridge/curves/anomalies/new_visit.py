@@ -155,9 +155,9 @@ def new_visits(record: Record, new: Model, trained: bool = False) -> Iterator[Ne
 
 def _ordinary_remainder(model: Model, others: IntArray) -> OrdinaryRemainder | None:
     """What the visits at `others`, which are one subject's, lead one to expect of another."""
-    if model.remainder is None:
+    if model.process.is_white:
         return None
-    process, visits = model.remainder.process, model.scale_posterior
+    process, visits = model.process, model.scale_posterior
     information, prior = visits.information[others].sum(axis=0), process.subject_covariance
     covariance = np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
     return OrdinaryRemainder(

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from frim_bridge.arrays import DrawArray, FloatArray
+from frim_bridge.arrays import FloatArray
 from frim_bridge.curves.anomalies.new_visit import NewVisit
 from frim_bridge.curves.batches import blocks
 from frim_bridge.curves.block import Block
 from frim_bridge.curves.draws import drawn_from
-from frim_bridge.curves.quantiles import limits
-from frim_bridge.curves.remainder_curves import requested_curves
-from frim_bridge.curves.request import Request
+from frim_bridge.curves.posterior import CurvePosterior
+from frim_bridge.curves.request import CurveRequest
 from frim_bridge.curves.updating.merging import merge_visits
 from frim_bridge.model.population import Model
 from frim_bridge.record import Record
@@ -20,26 +19,26 @@ from frim_bridge.stages.remainder.visits import examine
 
 def pooled_band(record: Record, visit: NewVisit, alpha: float, points: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Quantiles of the visit-level draws of the subject's other visits, all together, given the population."""
-    block = replace(next(blocks(record, np.array([visit.subject]))), population_draws=None)
+    block = replace(next(blocks(record, np.array([visit.subject]))), population_draws=None, reported=None)
     others = visit.others - record.model.curves.starts[visit.subject]
-    drawn = drawn_from(block, Request("visit", at=(points, points))).array()[:, others]
-    draws: DrawArray = np.ascontiguousarray(drawn.reshape(-1, len(points)).T, dtype=np.float32)
-    return limits(draws, draws.mean(axis=1, dtype=float), draws.std(axis=1, dtype=float), 1 - alpha, "pointwise")
+    drawn = drawn_from(block, CurveRequest("visit", at=(points, points))).array()[:, others]
+    lower, upper = np.quantile(drawn, [alpha / 2, 1 - alpha / 2], axis=(0, 1), method="weibull")
+    return lower, upper
 
 
 def visit_effect(record: Record, new: Model, visit: NewVisit, points: FloatArray) -> FloatArray:
     """The posterior mean of the level-two curve of `visit`, which is the only one of `new`."""
-    population, remainder = record.model.population, record.model.remainder
-    if remainder is None:
+    population, process = record.model.population, record.model.process
+    if process.is_white:
         term = population.random_terms.visit
         return np.asarray(population.at(points)[:, term.columns] @ visit.scores()[term.components])
     model, row = new, 0
     if len(visit.others):
         model, _, (row,) = merge_visits(record, record.model.take(visit.others), new)
     typical = record.scales.map(lambda flat: flat.mean(axis=0, keepdims=True))
-    block = Block(examine(model, remainder.process, typical[0]), typical, None, record.streams[:1], None)
-    chunks = requested_curves(block, Request("visit", at=(points, points))).chunks()
-    return np.asarray(np.concatenate([chunk.moments.mean for chunk in chunks])[row])
+    block = Block(examine(model, process, typical[0]), typical, None, record.streams[:1], None)
+    chunks = CurvePosterior(block, CurveRequest("visit", at=(points, points))).chunks()
+    return np.asarray(np.concatenate([chunk.mean for chunk in chunks])[row])
 
 
 def outside_band(record: Record, new: Model, visit: NewVisit, alpha: float) -> FloatArray:

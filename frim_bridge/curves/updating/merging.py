@@ -38,17 +38,17 @@ def merge_visits(record: Record, old: Model, new: Model) -> tuple[Model, IntArra
     values, locations = _merge_values(a, b, old_rows, new_rows, record.grid if record.has_shared_grid else None)
     curves = Curves(values, locations, *identity, pd.DataFrame(index=range(len(first))), a.names, clock=a.clock)
     for name in dict.fromkeys([*a.covariates, *a.courses]):
-        parts = [
+        pieces = [
             (own, rows, str(find_column([*own.covariates, *own.courses], name, "covariate")))
             for own, rows in ((a, old_rows), (b, new_rows))
         ]
-        along = any(column in own.courses for own, _, column in parts)
+        along = any(column in own.courses for own, _, column in pieces)
         # New points of a known visit may have another offset or other trials than its earlier ones.
         given = has_column(record.formula.known, str(name)) and (along or np.isin(new_rows, old_rows).any())
         if given or (along and old.design.varies):
-            curves.courses[str(name)] = _merge_courses(curves, parts)
+            curves.courses[str(name)] = _merge_courses(curves, pieces)
         else:
-            known, added = (_by_visit(own, column) for own, _, column in parts)
+            known, added = (_by_visit(own, column) for own, _, column in pieces)
             if name in record.formula.groups:
                 added = pd.Series(_as_known(pd.Index(known.tolist()), pd.Index(added.tolist())), dtype=object)
             curves.covariates[name] = to_covariate(pd.concat([known, added]).iloc[first])
@@ -84,11 +84,11 @@ def _by_visit(curves: Curves, name: str) -> pd.Series:
     return curves.courses[name].column(known & (np.cumsum(known, axis=1) == 1))
 
 
-def _merge_courses(merged: Curves, parts: list[tuple[Curves, IntArray, str]]) -> Course:
+def _merge_courses(merged: Curves, pieces: list[tuple[Curves, IntArray, str]]) -> Course:
     """One covariate of each part's curves, which become its rows. A value beside an observation has the last word."""
     cells, columns = [], []
     for beside_observation in (False, True):
-        for curves, rows, name in parts:
+        for curves, rows, name in pieces:
             marked = ~np.isnan(curves.locations) & (np.isnan(curves.values) != beside_observation)
             if name in curves.courses:
                 marked &= ~np.isnan(curves.courses[name].values)
@@ -98,8 +98,8 @@ def _merge_courses(merged: Curves, parts: list[tuple[Curves, IntArray, str]]) ->
             points = np.broadcast_to(curves.locations, marked.shape)[marked]
             cells.append(_cells(merged.locations, rows[np.nonzero(marked)[0]], points))
     flat, values = Course.of(pd.concat(columns)), np.full(merged.values.shape, np.nan)
-    for own, part in zip(cells, np.split(flat.values, np.cumsum(list(map(len, columns)))[:-1]), strict=True):
-        values[own] = part
+    for own, piece in zip(cells, np.split(flat.values, np.cumsum(list(map(len, columns)))[:-1]), strict=True):
+        values[own] = piece
     return replace(flat, values=values)
 
 
@@ -139,12 +139,12 @@ def _own_locations(
     a: Curves, b: Curves, old_rows: IntArray, new_rows: IntArray, grid: FloatArray | None
 ) -> tuple[FloatArray, FloatArray]:
     """The old values, laid out with room for the new ones."""
-    parts = [(old_rows, a.locations, a.values), (new_rows, b.locations, np.full(b.values.shape, np.nan))]
+    pieces = [(old_rows, a.locations, a.values), (new_rows, b.locations, np.full(b.values.shape, np.nan))]
     if grid is not None:
-        parts.append((new_rows, grid, np.full((b.n_visits, len(grid)), np.nan)))
+        pieces.append((new_rows, grid, np.full((b.n_visits, len(grid)), np.nan)))
     table = pd.concat(
         pd.DataFrame({"row": rows.repeat(y.shape[1]), "s": np.broadcast_to(s, y.shape).ravel(), "y": y.ravel()})
-        for rows, s, y in parts
+        for rows, s, y in pieces
     )
     table = table.dropna(subset="s").drop_duplicates(["row", "s"])
     values, locations, _ = pack_rows(

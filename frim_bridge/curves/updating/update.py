@@ -47,7 +47,7 @@ def _with_model(record: Record, model: Model, old_rows: IntArray, new_rows: IntA
     trained = np.zeros(model.curves.n_visits, dtype=bool)
     trained[old_rows] = record.trained
     posterior = record.posterior
-    if record.model.remainder is not None:
+    if not record.model.process.is_white:
         model = _with_remainder(record, model, old_rows, touched)
     if posterior.scores is not None:
         rng = np.random.default_rng(streams[touched])
@@ -79,8 +79,7 @@ def _warn_if_off_grid(record: Record, new: Curves) -> None:
 
 def _with_remainder(record: Record, model: Model, old_rows: IntArray, touched: IntArray) -> Model:
     """The `touched` subjects' scales and working observations are found afresh, and the others' are carried over."""
-    assert record.model.remainder is not None
-    process, renewed = record.model.remainder.process, np.isin(model.curves.subject, touched)
+    process, renewed = record.model.process, np.isin(model.curves.subject, touched)
     fresh = examine_all(model.take(renewed), process, record.scales.mean(), 1)
     merged = unexamined(model, process)
     _copy_remainder(record.model.take(~renewed[old_rows]), merged, ~renewed)
@@ -90,8 +89,7 @@ def _with_remainder(record: Record, model: Model, old_rows: IntArray, touched: I
 
 def _copy_remainder(source: Model, target: Model, rows: BoolArray) -> None:
     """Write the remainder of `source` into that of the same visits of `target`, which are its `rows`."""
-    given, filled = source.remainder, target.remainder
-    assert given is not None and filled is not None
+    given, filled = source.residuals, target.residuals
     filled.information[rows], filled.pull[rows] = given.information, given.pull
     if given.working is not None and filled.working is not None:
         # A visit's row may have got wider, but its observations keep their order.

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
-from frim_bridge.kernels import double
-from frim_bridge.kernels.jit import ordered_kernel
+from frim_bridge.kernels.jit import kernel
 from frim_bridge.kernels.single import LOG_2, MOST_FACTORS, binary_parts, exp, expm1, f32, log, log1p
 from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Points
 from frim_bridge.model.families.links import Logit, softplus
@@ -66,7 +65,7 @@ class LogisticPoints(NamedTuple):
         return value
 
 
-@ordered_kernel
+@kernel
 def _average_chances(against: FloatArray, factor: FloatArray) -> FloatArray:
     """Those of the chance and of chance (1 - chance), at the odds `against` a success and a `factor` either side."""
     out = np.empty((2, len(against)))
@@ -122,8 +121,8 @@ class Binomial(CanonicalFamily):
 
     def average_moments(self, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The outer nodes' odds are the middle one's times and over one factor."""
-        factor = double.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)), np.inf)
-        against, factor = np.broadcast_arrays(double.exp(-eta, 700.0), factor)
+        factor = np.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)))
+        against, factor = np.broadcast_arrays(np.exp(np.minimum(-eta, 700.0)), factor)
         mean, spread = _average_chances(against.flatten(), factor.flatten()).reshape(2, *against.shape)
         return self._times_trials(mean), self._times_trials(spread)
 

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.kernels import double
 
 #: Outcomes are simulated and averaged with the log mean held below this, far above any real count.
 LARGEST_LOG_MEAN = 40.0
@@ -58,10 +57,10 @@ class Logit(Link):
         return np.asarray(np.log(mean) - np.log1p(-mean))
 
     def inverse(self, eta: FloatArray) -> FloatArray:
-        return double.logistic(eta)
+        return np.asarray(1 / (1 + exp(-eta)))
 
     def slope(self, eta: FloatArray) -> FloatArray:
-        return double.logistic(eta) * double.logistic(-eta)
+        return self.inverse(eta) * self.inverse(-eta)
 
 
 class Log(Link):
@@ -74,7 +73,7 @@ class Log(Link):
         return np.asarray(np.log(mean))
 
     def inverse(self, eta: FloatArray) -> FloatArray:
-        return double.exp(eta, LARGEST_LOG_MEAN)
+        return exp(eta, LARGEST_LOG_MEAN)
 
     def slope(self, eta: FloatArray) -> FloatArray:
         return self.inverse(eta)
@@ -82,4 +81,9 @@ class Log(Link):
 
 def softplus(x: FloatArray) -> FloatArray:
     """log(1 + exp(x)), without overflow."""
-    return double.softplus(x)
+    return np.asarray(np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))))
+
+
+def exp(x: FloatArray, highest: float = 700.0) -> FloatArray:
+    """e^min(x, highest), which cannot overflow."""
+    return np.asarray(np.exp(np.minimum(x, highest, dtype=float)))

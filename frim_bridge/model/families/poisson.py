@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
-from frim_bridge.kernels import double
 from frim_bridge.kernels.single import expm1, f32
 from frim_bridge.model.families.base import WIDEST_AVERAGE, CanonicalFamily, Family, Points
 from frim_bridge.model.families.links import LARGEST_LOG_MEAN, Log
@@ -81,7 +80,7 @@ class Poisson(Counts, CanonicalFamily):
     stan_code = 2
 
     def cumulant(self, eta: FloatArray) -> FloatArray:
-        return np.where(eta > double.HIGHEST, np.inf, double.exp(eta, double.HIGHEST))
+        return np.asarray(np.exp(eta))
 
     def moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean = self.mean(eta)
@@ -89,7 +88,7 @@ class Poisson(Counts, CanonicalFamily):
 
     def average_moments(self, eta: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The outer nodes' means are the middle one's times and over one factor."""
-        factor = double.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)), np.inf)
+        factor = np.exp(np.sqrt(3 * np.minimum(variance, WIDEST_AVERAGE)))
         mean = self.mean(eta) * ((factor + 1 / factor + 4) / 6)
         return mean, mean
 

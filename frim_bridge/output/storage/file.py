@@ -25,14 +25,15 @@ from frim_bridge.errors import DataError, FrimWarning
 from frim_bridge.model.families import PARTS, Family, ShapedFamily, get_family
 from frim_bridge.model.formula import Formula, parse_formula
 from frim_bridge.model.known import Known
-from frim_bridge.model.population import Model, Population, PopulationDraws
+from frim_bridge.model.population import Model, Population
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.splines import Basis
 from frim_bridge.output.storage.design import design_entries, read_courses, read_design
 from frim_bridge.output.storage.influence import influence_variables, read_influence
 from frim_bridge.output.storage.labels import decode_labels, decode_table, encode_labels, encode_table
+from frim_bridge.output.storage.population import draws_variables, read_draws
 from frim_bridge.output.storage.remainder import read_remainder, remainder_variables
-from frim_bridge.output.storage.spread import read_spread, spread_variables
+from frim_bridge.output.storage.spread import is_joint, joint_spread, read_spread, spread_variables
 from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts
 from frim_bridge.stages.scores.problem import Posterior
 from frim_bridge.system.files import atomic_path
@@ -41,7 +42,8 @@ from frim_bridge.system.memory import require_memory
 FORMAT = "frim-bridge fit"
 #: Format 2 adds the remainder, the entries of design.py and of spread.py, the
 #: number of the population's chains, a family's shape, and hurdle models. Format 3 adds those of influence.py.
-FORMAT_VERSION = 3
+#: Format 4 adds the chance means of population.py, and the doubt about the remainder.
+FORMAT_VERSION = 4
 BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
 
 
@@ -103,19 +105,11 @@ def _variables(record: Record) -> Variables:
     if record.posterior.scores is not None:
         variables["scores"] = ("sample score", record.posterior.scores)
     if draws is not None:
-        variables["population_coefficients"] = ("population_draw spline term", draws.coefficients)
-        variables["population_loadings"] = ("population_draw spline column", draws.loadings)
-        variables["population_noise_sd"] = ("population_draw", draws.noise_sd)
-        if draws.unresolved is not None:
-            variables["population_unresolved"] = ("population_draw spline column", draws.unresolved)
-        if draws.scatter is not None:
-            variables["population_scatter"] = ("population_draw component other_component", draws.scatter)
-        if draws.borrowed is not None:
-            variables["population_borrowed"] = ("population_draw random_term inner_term", draws.borrowed)
+        variables |= draws_variables(draws)
     if record.influence is not None:
         variables |= influence_variables(record.influence)
-    if record.model.remainder is not None:
-        variables |= remainder_variables(record.model.remainder)
+    if not record.model.process.is_white:
+        variables |= remainder_variables(record.model.residuals)
     return variables
 
 
@@ -184,7 +178,8 @@ def _whole_record(arrays: dict[str, NDArray[Any]], version: int) -> Record:
     outcome = get_family(json.loads(arrays["description"].tobytes())["provenance"]["options"]["family"])
     if isinstance(outcome, Family):
         record = _record(arrays, version, outcome)
-        return _with_known(record, record.model.curves)
+        record = _with_known(record, record.model.curves)
+        return record if is_joint(arrays) else replace(record, coefficient_spread=joint_spread(record))
     own = {name.removeprefix(AMOUNT): values for name, values in arrays.items() if name.startswith(AMOUNT)}
     presence, amount = (
         _record(part, version, outcome.family(name)) for name, part in zip(PARTS, (arrays, own), strict=True)
@@ -224,17 +219,6 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
         arrays["eigenvalues"],
         random_terms,
     )
-    draws = None
-    if "population_loadings" in arrays:
-        draws = PopulationDraws(
-            arrays["population_coefficients"],
-            arrays["population_loadings"],
-            arrays["population_noise_sd"],
-            text.get("population_chains", 1),
-            arrays.get("population_unresolved"),
-            arrays.get("population_scatter"),
-            arrays.get("population_borrowed"),
-        )
     return Record(
         formula=_read_formula(options["formula"], names, text.get("python_operators", version == 1)),
         model=Model(curves, design, family, population, read_remainder(arrays, population.basis)),
@@ -250,7 +234,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
             **{name: arrays[f"local_{name}"] for name in BY_BIN},
         ),
         posterior=Posterior(LogScales.from_flat(arrays["log_sd"], family.parameters), arrays.get("scores")),
-        population_draws=draws,
+        population_draws=read_draws(arrays, text.get("population_chains", 1), len(random_terms)),
         coefficient_spread=read_spread(arrays),
         influence=read_influence(arrays),
         streams=arrays["streams"],

@@ -20,12 +20,13 @@ def remainder_variables(remainder: Remainder) -> dict[str, tuple[str, NDArray[np
         "remainder_profiles": ("spline source", process.profiles),
         "remainder_subject_covariance": ("source other_source", process.subject_covariance),
         "remainder_visit_covariance": ("source other_source", process.visit_covariance),
+        "remainder_doubt": ("source other_source", process.doubt),
         "volatility_variance": ("one", np.array([volatility.variance])),
         "volatility_range": ("one", np.array([volatility.range])),
         "scale_information": ("visit source other_source", remainder.information),
         "scale_pull": ("visit source", remainder.pull),
     }
-    if process.widening is not None:
+    if len(process.widening.lengths):
         variables["widening_lengths"] = ("widening", process.widening.lengths)
         variables["widening_factors"] = ("widening", process.widening.factors)
     if remainder.working is not None:
@@ -47,7 +48,8 @@ def read_remainder(arrays: Mapping[str, NDArray[Any]], basis: Basis) -> Remainde
         subject_covariance=arrays["remainder_subject_covariance"],
         visit_covariance=arrays["remainder_visit_covariance"],
         volatility=Volatility(arrays["volatility_variance"].item(), arrays["volatility_range"].item()),
-        widening=Widening(arrays["widening_lengths"], arrays["widening_factors"]) if widened else None,
+        widening=Widening(arrays["widening_lengths"], arrays["widening_factors"]) if widened else Widening(),
+        doubt=arrays.get("remainder_doubt", 0 * arrays["remainder_visit_covariance"]),
     )
     working = Working(arrays["working_values"], arrays["working_weights"]) if "working_values" in arrays else None
     return Remainder(process, arrays["scale_information"], arrays["scale_pull"], working)

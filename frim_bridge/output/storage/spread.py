@@ -10,14 +10,19 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.population import Spread
+from frim_bridge.model.population import Spread, symmetric_root
+from frim_bridge.record import Record
+from frim_bridge.stages.decompose.stage import smooth_coefficients
+from frim_bridge.stages.local.bins import Binning
+from frim_bridge.stages.local.stage import fit_local
+from frim_bridge.stages.scores.stage import paper_spread
 
 
 def spread_variables(spread: Spread) -> dict[str, tuple[str, NDArray[np.generic]]]:
     variables: dict[str, tuple[str, NDArray[np.generic]]] = {
         "coefficient_roots": ("spline term root", np.dstack(spread.roots)),
         "root_counts": ("spread_part", np.array([root.shape[2] for root in spread.roots])),
-        "roots_are_joint": ("flag", np.array([spread.is_joint])),
+        "roots_are_joint": ("flag", np.array([True])),
     }
     return variables | ({"between_degrees": ("few_term", spread.degrees)} if len(spread.degrees) else {})
 
@@ -26,9 +31,31 @@ def read_spread(arrays: dict[str, NDArray[Any]]) -> Spread:
     degrees = arrays.get("between_degrees", np.zeros(0))
     if "coefficient_roots" in arrays:
         roots = np.dsplit(arrays["coefficient_roots"], np.cumsum(arrays["root_counts"])[:-1])
-        return Spread(tuple(map(np.ascontiguousarray, roots)), degrees, bool(arrays["roots_are_joint"][0]))
+        return Spread(tuple(map(np.ascontiguousarray, roots)), degrees)
     parts = [arrays["coefficient_covariance"], *arrays.get("between_covariance", [])]
-    return Spread(tuple(map(_separate_root, parts)), degrees, is_joint=len(parts[0]) == 1)
+    return Spread(tuple(map(_separate_root, parts)), degrees)
+
+
+def is_joint(arrays: dict[str, NDArray[Any]]) -> bool:
+    """Whether the file has the covariances between its terms."""
+    return bool(arrays.get("roots_are_joint", [arrays["coefficients"].shape[1] == 1])[0])
+
+
+def joint_spread(record: Record) -> Spread:
+    """The population's draws have the correlations. The paper's method has none, so its bins are fitted again."""
+    if record.population_draws is not None:
+        draws, stored = record.population_draws.coefficients, record.coefficient_spread
+        left, _, right = np.linalg.svd((draws - draws.mean(axis=0)).transpose(2, 1, 0), full_matrices=False)
+        each = (root.swapaxes(0, 1) for root in stored.roots)
+        return Spread(
+            tuple((symmetric_root(own @ own.mT) @ left @ right).swapaxes(0, 1) for own in each), stored.degrees
+        )
+    model, centers = record.model.take(record.trained), record.model.population.basis.breaks
+    bins = Binning(record.bin_width, centers, record.period)
+    local = fit_local(model.curves, model.design, model.family, bins, "native")
+    unit = (centers - centers[0]) / np.ptp(centers)
+    root = smooth_coefficients(local, np.ones(len(centers), dtype=bool), unit, "native")[1]
+    return paper_spread(model.population.basis, root)
 
 
 def _separate_root(covariances: FloatArray) -> FloatArray:

@@ -1,10 +1,12 @@
 """A Gibbs sampler for the factor model, on the evidence of all the data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from frim_bridge.arrays import FloatArray
+from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.linalg.evidence import Evidence
-from frim_bridge.linalg.gaussian import draw_normal
+from frim_bridge.linalg.gaussian import draw_normal, log_normalizer
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.stages.calibrate import factor_moves
 from frim_bridge.stages.calibrate.confounding import Confounding
@@ -18,26 +20,32 @@ from frim_bridge.stages.calibrate.factor_model import (
     roughness,
 )
 
+#: The SD of the log of the factor that `resize_tail` proposes.
+TAIL_STEP = 0.8
+
 
 def sweep(
     model: FactorModel, confounding: Confounding, evidence: Evidence, state: FactorState, rng: np.random.Generator
 ) -> None:
     """One iteration. Each step leaves the posterior unchanged."""
+    gram, linear = evidence.on_columns(model.terms, state.loadings, state.coefficients)
+    factors, scores = resize_tail(model, state, evidence.on_scores(model.layout, model.terms, gram, linear), rng)
+    draw_fixed_scores(model, state, rng)
+    state.scores = scores.scores(rng.standard_normal(model.layout.size)).take(model.layout.index) / factors
+    factors = factors[model.terms.component]
     data = factor_moves.OnColumns(
-        *evidence.on_columns(model.terms, state.loadings, state.coefficients), evidence.pattern
+        gram if (factors == 1).all() else gram * np.outer(factors, factors), linear * factors, evidence.pattern
     )
-    draw_scores(state, evidence.on_scores(model.layout, model.terms, data.gram, data.linear), rng)
-    factor_moves.shift_scores(model, confounding.shifts, state, data, rng)
-    for shear in confounding.shears:
-        factor_moves.shear_levels(model, shear, state, rng)
+    factor_moves.exchange_with_mean(model, confounding.with_mean, state, data, rng)
+    for alias in confounding.between_levels:
+        factor_moves.exchange_levels(model, alias, state, rng)
     factor_moves.mix_components(model, state, rng)
     factor_moves.rescale_components(model, state, rng)
     squares = draw_columns(model, evidence, state, rng)
     if evidence.observations:
         draw_noise(state, squares, evidence.observations, rng)
-    draw_shifts(model, state, rng)
     draw_strengths(model, state, rng)
-    draw_level_weights(model, state, rng)
+    draw_loading_priors(model, state, rng)
 
 
 def draw_scores(state: FactorState, quadratic: Quadratic, rng: np.random.Generator) -> None:
@@ -51,45 +59,74 @@ def draw_noise(state: FactorState, squares: float, observations: int, rng: np.ra
     state.noise_sd = float(np.sqrt(squares / rng.chisquare(observations)))
 
 
-def draw_shifts(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
-    """Split the coefficient functions afresh into S and F Gamma'. They stay as they are, so only priors count."""
-    coefficients, state.shifts = state.coefficients, np.zeros_like(state.shifts)
+def _on_fixed_scores(model: FactorModel, state: FactorState) -> Iterator[tuple[int, BoolArray, FloatArray, FloatArray]]:
+    """For each row of Gamma: its term, its columns, and the precision and the pull that the prior of S gives it."""
+    coefficients = state.coefficients
     for term in np.flatnonzero(model.joined.any(axis=1)):
         loadings = state.loadings[:, model.joined[term]]
         weighted = loadings.T @ (state.smooth_strength[term] * model.bend + COEFFICIENT_RIDGE * model.mass)
-        precision = weighted @ loadings + np.eye(len(weighted))
-        state.shifts[term, model.joined[term]] = draw_normal(precision, weighted @ coefficients[:, term], rng)
-    state.smooth = coefficients - state.loadings @ state.shifts.T
+        yield int(term), model.joined[term], weighted @ loadings, weighted @ coefficients[:, term]
+
+
+def draw_fixed_scores(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
+    """Split the coefficient functions afresh into S and F Gamma'. They stay as they are, so only priors count."""
+    drawn = np.zeros_like(state.fixed_scores)
+    for term, columns, precision, pull in _on_fixed_scores(model, state):
+        drawn[term, columns] = draw_normal(precision + np.eye(len(pull)), pull, rng)
+    state.smooth, state.fixed_scores = state.coefficients - state.loadings @ drawn.T, drawn
+
+
+def resize_tail(
+    model: FactorModel, state: FactorState, quadratic: Quadratic, rng: np.random.Generator
+) -> tuple[FloatArray, Normal]:
+    """Multiply one term's loadings from some component on, and their sizes, by one factor: Metropolis-Hastings.
+
+    Given its loading or its scores a weak component's size hardly moves. So the scores and Gamma are integrated out
+    here, and must be drawn next. Give each component's factor, and the posterior of the scores times those factors.
+    """
+    terms, first = model.terms, rng.integers(state.scores.shape[1])
+    term = next(term for term in terms if first < term.components.stop)
+    logs = np.zeros(state.scores.shape[1])
+    logs[first : term.components.stop] = TAIL_STEP * rng.standard_normal()
+    factors = np.exp(logs[terms.component])
+    old, new = (Normal(quadratic, own, np.log(state.noise_sd)) for own in (0 * logs, logs))
+    gain = new.log_marginal() - old.log_marginal()
+    gain += np.sum(model.log_size_prior(state.sizes * factors) - model.log_size_prior(state.sizes))
+    for _, columns, precision, pull in _on_fixed_scores(model, state):
+        own = factors[columns]
+        gain += log_normalizer(precision * np.outer(own, own), pull * own) - log_normalizer(precision, pull)
+    if not np.log(rng.random()) <= gain:
+        return np.ones(len(logs)), old
+    state.loadings, state.sizes = state.loadings * factors, state.sizes * factors
+    state.fixed_scores = state.fixed_scores / factors
+    return np.exp(logs), new
 
 
 def draw_strengths(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
     """A half-Cauchy SD is a gamma precision whose rate is itself gamma, so draw the rate and then the precision."""
-    terms, columns = state.shifts.shape
-    scales = np.r_[np.full(terms, ROUGHNESS_SCALE), model.roughness_scales(state)]
-    rate = rng.exponential(1 / (np.r_[state.smooth_strength, state.loading_strength] + 1 / scales**2))
+    rate = rng.exponential(1 / (state.smooth_strength + 1 / ROUGHNESS_SCALE**2))
     # The penalty of a coefficient function does not see straight lines, which are two of its dimensions.
-    ranks = np.repeat([model.basis.size - 2, model.basis.size], [terms, columns])
-    penalties: FloatArray = np.r_[
-        roughness(state.smooth, model.bend), model.loading_penalties(state.loadings, state.level_weight)
-    ]
-    strength = rng.standard_gamma((ranks + 1) / 2) / (rate + penalties / 2)
-    state.smooth_strength, state.loading_strength = strength[:terms], strength[terms:]
+    gammas = rng.standard_gamma((model.basis.size - 1) / 2, len(rate))
+    state.smooth_strength = gammas / (rate + roughness(state.smooth, model.bend) / 2)
 
 
-def draw_level_weights(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
-    """Each unknown weight, among `LEVEL_WEIGHTS`: the loading's normal density times its strength's half-Cauchy one."""
-    strength, masses = (
-        state.loading_strength[model.adaptive, None],
-        roughness(state.loadings[:, model.adaptive], model.mass),
-    )
-    if not len(strength):
-        return
-    scales = model.adaptive_scale(LEVEL_WEIGHTS[:, None]).T
-    of_loading = (
-        np.log(model.bends + LEVEL_WEIGHTS[:, None]).sum(axis=1) - strength * np.outer(masses, LEVEL_WEIGHTS)
-    ) / 2
-    log_density = of_loading - np.log(scales + 1 / (strength * scales))
-    state.level_weight = state.level_weight.copy()
-    state.level_weight[model.adaptive] = LEVEL_WEIGHTS[
-        np.argmax(log_density + rng.gumbel(size=log_density.shape), axis=1)
-    ]
+def draw_loading_priors(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
+    """Each loading's level weight and size together, by Metropolis-Hastings.
+
+    The log weight takes a normal step. The size is proposed from its conditional under a flat prior on its log, so
+    that it drops out of the loading's density, and only its own prior is left.
+    """
+    bends, masses = (roughness(state.loadings, penalty) for penalty in (model.bend, model.mass))
+
+    def log_density(sizes: FloatArray, weight: FloatArray) -> FloatArray:
+        determinant = np.log(model.bends + weight[:, None]).sum(axis=1)
+        of_loading = (determinant - model.basis.size * np.log(bends + weight * masses)) / 2
+        return np.asarray(of_loading + model.log_size_prior(sizes) + model.log_weight_prior(weight))
+
+    low, high = np.log(LEVEL_WEIGHTS)
+    stepped = np.log(state.level_weight) + 1.5 * rng.standard_normal(len(bends))
+    weight = np.exp(high - np.abs(high - low - np.abs(stepped - low)))  # Reflected at the ends.
+    squares = model.unit_strength(weight) * (bends + weight * masses)
+    sizes = np.sqrt(squares / rng.chisquare(model.basis.size, len(bends)))
+    taken = np.log(rng.random(len(bends))) <= log_density(sizes, weight) - log_density(state.sizes, state.level_weight)
+    state.sizes, state.level_weight = np.where(taken, [sizes, weight], [state.sizes, state.level_weight])

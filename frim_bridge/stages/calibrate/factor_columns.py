@@ -19,14 +19,16 @@ BROKE_DOWN = 'The refit of the eigenfunctions broke down. Use fewer components, 
 
 def draw_columns(model: FactorModel, evidence: Evidence, state: FactorState, rng: np.random.Generator) -> float:
     """Draw S and F. Return the residual sum of squares at the draw."""
-    regressors = np.hstack([model.design.matrix, model.weights(state.scores) + model.design.matrix @ state.shifts])
+    regressors = np.hstack(
+        [model.design.matrix, model.weights(state.scores) + model.design.matrix @ state.fixed_scores]
+    )
     if not isinstance(evidence, DenseEvidence):
         columns, explained = _draw_banded(model, evidence, state, regressors, rng)
     elif model.design.varies:
         columns, explained = _draw_with_channels(model, evidence, state, regressors, rng)
     else:
         columns, explained = _draw_by_modes(model, evidence, state, regressors, evidence.modes.linear, rng)
-    state.smooth, state.loadings = np.hsplit(columns, [len(state.shifts)])
+    state.smooth, state.loadings = np.hsplit(columns, [len(state.fixed_scores)])
     return max(evidence.squares - explained, 1e-9 * evidence.squares)
 
 
@@ -82,7 +84,7 @@ def _draw_with_channels(
 
     linear = pull_without(channel > 0)[1][:, :splines] @ evidence.modes.functions
     columns[:, channel == 0] = _draw_by_modes(model, evidence, state, regressors, linear, rng)[0]
-    drawn = (channel > 0) | (np.arange(len(channel)) < len(state.shifts))
+    drawn = (channel > 0) | (np.arange(len(channel)) < len(state.fixed_scores))
     pull = pull_without(~drawn)[1].reshape(len(regressors), -1, splines)
     linear = np.einsum("vj,vjs->js", regressors[:, drawn], pull[:, channel[drawn]]).ravel()
     precision = _joint_precision(model, evidence, state, regressors, np.flatnonzero(drawn))
@@ -159,10 +161,10 @@ def _sweep_modes(
         # The log posterior's slope in this row: the priors' part, and then the sum over visits of w (h - G c).
         for k in range(size):
             slope[k] = 0.0
-            for part in range(2):
-                blocks[mode, k, k] += weights[part, k] * abs(penalties[part, mode, mode])
+            for row in range(2):
+                blocks[mode, k, k] += weights[row, k] * abs(penalties[row, mode, mode])
                 for j in range(modes):
-                    slope[k] -= weights[part, k] * penalties[part, mode, j] * columns[j, k]
+                    slope[k] -= weights[row, k] * penalties[row, mode, j] * columns[j, k]
         for v in range(len(curves)):
             left, own = linear[v, mode], np.uint64(pattern[v])
             for j in range(modes):

@@ -1,13 +1,13 @@
-"""The model that the calibration samples. docs/method.md states its posterior, and derives each step.
+"""The model that the calibration samples. stan/population.stan states it, and docs/method.md explains it.
 
     curve(visit) = S x + F (M u + Gamma' x),    u ~ N(0, I),    Gamma ~ N(0, I)
 
 u has the scores of the visit and of the groups around it. M gives each column of F its component's score times the
 visit's multiplier, and without slopes is the identity. Gamma joins only terms and columns of one channel.
 
-Each column of S and of the loadings F is a spline with its own smoothing parameter, its strength. The coefficient
-functions are S + F Gamma': smooth but for a free part along the loadings, which is where chance means of the scores
-leak into them. Everything is in standardised units of the outcome and of the covariates.
+Each column of S and of the loadings F is a spline with a normal prior. The coefficient functions are S + F Gamma':
+smooth but for their own scores on the loadings, which is where chance means of u leak into them. Everything is in
+standardised units of the outcome and of the covariates.
 """
 
 from dataclasses import dataclass
@@ -22,13 +22,18 @@ from frim_bridge.model.design import Design
 from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerm, RandomTerms
 
-#: A loading's penalty is the integral of f''^2 + w f^2. The gentlest bend costs 500 f^2. Usually w is this.
-LEVEL_WEIGHT = 10.0
-#: That leaves a wiggly loading's straight part nearly free, and fewer groups than this cannot pin it down. Nor can the
-#: weak terms of a larger model. So their loadings' weights are unknown, and equally likely to be any of these: up to
-#: waves as short as the splines allow.
-FEW_GROUPS, LEVEL_WEIGHTS = 30, np.geomspace(LEVEL_WEIGHT, 1e8, 15)
-#: The half-Cauchy scale of a spline's prior SD, strength^-1/2: about that of one unit wave over the domain.
+#: A loading's precision is proportional to the integral of f''^2 + w f^2. Its level weight w lies between these: from
+#: nearly straight lines to waves as short as the splines allow.
+LEVEL_WEIGHTS = 10.0, 1e8
+#: The log of the kth loading's w is normal with this SD, about that of a wave with 1.5 k half periods.
+#: These figures and the next were chosen by trying values: docs/method.md says on what.
+WEIGHT_SD = 2.0
+#: The kth loading's size is half-Cauchy, with the first of these over the root of k as its scale. The visit's have
+#: the second, since it is for the remainder to hold what the data cannot show of a visit.
+SIZE_SCALES = 0.5, 0.05
+#: No chain starts with a smaller size, from which it could not grow.
+LEAST_SIZE = 1e-3
+#: The half-Cauchy scale of a coefficient function's strength^-1/2: about that of one unit wave over the domain.
 ROUGHNESS_SCALE = 30.0
 #: The precision of a vague prior on the size of each coefficient function.
 COEFFICIENT_RIDGE = 1e-2
@@ -38,37 +43,34 @@ COEFFICIENT_RIDGE = 1e-2
 class FactorState:
     """All the unknowns. Each step of the sampler replaces some of these arrays, and never writes into one.
 
-    smooth: S, (splines, terms). loadings: F, (splines, columns). shifts: Gamma, (terms, columns).
+    smooth: S, (splines, terms). loadings: F, (splines, columns). fixed_scores: Gamma, (terms, columns).
     scores: (visits, components), the u of each visit.
-    smooth_strength, loading_strength: one for each column of S and of F. level_weight: one for each of F.
+    smooth_strength: one for each column of S. sizes, level_weight: one for each of F. A size is the root mean square
+    that the loading's prior expects.
     """
 
     smooth: FloatArray
     loadings: FloatArray
-    shifts: FloatArray
+    fixed_scores: FloatArray
     scores: FloatArray
     smooth_strength: FloatArray
-    loading_strength: FloatArray
+    sizes: FloatArray
     level_weight: FloatArray
     noise_sd: float
 
     @property
     def coefficients(self) -> FloatArray:
-        return self.smooth + self.loadings @ self.shifts.T
+        return self.smooth + self.loadings @ self.fixed_scores.T
 
 
 @dataclass(frozen=True, eq=False)
 class FactorModel:
-    """What is fixed: the splines, the random terms, the nesting of the visits, and their covariates.
-
-    sizes: (effects,), the half-Cauchy scale of the root mean square of a loading of few groups.
-    """
+    """What is fixed: the splines, the random terms, the nesting of the visits, and their covariates."""
 
     basis: Basis
     terms: RandomTerms
     layout: Layout
     design: Design
-    sizes: FloatArray
 
     @cached_property
     def bend(self) -> FloatArray:
@@ -85,25 +87,33 @@ class FactorModel:
         """The eigenvalues of `bend` relative to `mass`."""
         return np.asarray(np.maximum(eigh(self.bend, self.mass, eigvals_only=True), 0))
 
+    def unit_strength(self, level_weight: FloatArray) -> FloatArray:
+        """The factor on the penalty that gives a loading a size of 1."""
+        return np.asarray(np.sum(1 / (self.bends + level_weight[:, None]), axis=1))
+
+    def loading_precisions(self, state: FactorState) -> FloatArray:
+        """(2, columns): each loading's weights on `bend` and on `mass`."""
+        strength = self.unit_strength(state.level_weight) / state.sizes**2
+        return np.array([strength, strength * state.level_weight])
+
     @cached_property
-    def adaptive(self) -> BoolArray:
-        """Mark the loadings whose level weight is unknown."""
-        outer = np.arange(len(self.terms.component)) < self.terms.visit.first_column
-        return outer & may_be_weak(self.terms, len(self.layout.starts) - 1)
+    def rank(self) -> FloatArray:
+        """(columns,): each loading's k. It grows by 1 for as many components as the term has effects."""
+        return np.concatenate([np.tile(1 + np.arange(t.size) / len(t.effects), len(t.effects)) for t in self.terms])
 
-    def adaptive_scale(self, level_weight: FloatArray) -> FloatArray:
-        """The half-Cauchy scale of strength^-1/2 that gives such loadings their `sizes`, along the last axis."""
-        sizes = self.sizes[self.terms.effect[self.adaptive]]
-        return np.asarray(sizes / np.sqrt(np.sum(1 / (self.bends + level_weight[..., None]), axis=-1)))
+    @cached_property
+    def size_scales(self) -> FloatArray:
+        is_outer = np.arange(len(self.rank)) < self.terms.visit.first_column
+        return np.asarray(np.where(is_outer, *SIZE_SCALES) / np.sqrt(self.rank))
 
-    def roughness_scales(self, state: FactorState) -> FloatArray:
-        """The half-Cauchy scale of each loading's strength^-1/2."""
-        scales = np.full(len(state.level_weight), ROUGHNESS_SCALE)
-        scales[self.adaptive] = self.adaptive_scale(state.level_weight[self.adaptive])
-        return scales
+    def log_size_prior(self, sizes: FloatArray) -> FloatArray:
+        """The density of each log size."""
+        ratios = sizes / self.size_scales
+        return np.asarray(-np.log(ratios + 1 / ratios))
 
-    def loading_penalties(self, loadings: FloatArray, level_weight: FloatArray | float) -> FloatArray:
-        return roughness(loadings, self.bend) + level_weight * roughness(loadings, self.mass)
+    def log_weight_prior(self, level_weight: FloatArray) -> FloatArray:
+        """The density of each log level weight, within its limits."""
+        return np.asarray(-((np.log(level_weight / (1.5 * np.pi * self.rank) ** 4) / WEIGHT_SD) ** 2) / 2)
 
     @cached_property
     def channel(self) -> IntArray:
@@ -140,28 +150,33 @@ class FactorModel:
 
     def column_precisions(self, state: FactorState) -> tuple[FloatArray, FloatArray]:
         """The prior precision of column k of [S, F] is first[k] `bend` + second[k] `mass`."""
+        of_bend, of_mass = self.loading_precisions(state)
         ridge = np.full(len(state.smooth_strength), COEFFICIENT_RIDGE)
-        return np.r_[state.smooth_strength, state.loading_strength], np.r_[
-            ridge, state.level_weight * state.loading_strength
-        ]
+        return np.r_[state.smooth_strength, of_bend], np.r_[ridge, of_mass]
+
+    def _ample_weights(self, loadings: FloatArray) -> FloatArray:
+        """Level weights at which each loading is a little smoother than its prior expects."""
+        ratios = roughness(loadings, self.bend) / np.maximum(roughness(loadings, self.mass), 1e-300)
+        return np.asarray(np.clip(ratios, *LEVEL_WEIGHTS))
+
+    def continued(self, loadings: FloatArray, count: int, rng: np.random.Generator) -> FloatArray:
+        """One effect's `loadings`, followed up to `count` by smaller ones of white noise, which can grow any way."""
+        noise = rng.standard_normal((len(loadings), count - loadings.shape[1]))
+        sizes = np.sqrt(roughness(loadings[:, -1:], self.mass) / roughness(noise, self.mass))
+        return np.hstack([loadings, sizes * noise / 2])
 
     def start(self, coefficients: FloatArray, loadings: FloatArray, noise_sd: float) -> FactorState:
         """A state at these functions. It is undersmoothed, since a column that is smoothed flat is slow to regrow."""
         return FactorState(
             coefficients,
             loadings,
-            shifts=np.zeros(self.joined.shape),
+            fixed_scores=np.zeros(self.joined.shape),
             scores=np.zeros(self.layout.index.shape),
             smooth_strength=1 / (roughness(coefficients, self.bend) + ROUGHNESS_SCALE**2),
-            loading_strength=1 / (self.loading_penalties(loadings, LEVEL_WEIGHT) + ROUGHNESS_SCALE**2),
-            level_weight=np.full(loadings.shape[1], LEVEL_WEIGHT),
+            sizes=np.maximum(np.sqrt(roughness(loadings, self.mass)), LEAST_SIZE),
+            level_weight=self._ample_weights(loadings),
             noise_sd=noise_sd,
         )
-
-
-def may_be_weak(terms: RandomTerms, subjects: int) -> bool:
-    """Whether a term may vary too little, or in too few groups, for the data to show its components."""
-    return subjects < FEW_GROUPS or not terms.are_the_papers
 
 
 def roughness(columns: FloatArray, penalty: FloatArray) -> FloatArray:

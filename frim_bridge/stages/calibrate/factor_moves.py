@@ -15,7 +15,7 @@ from frim_bridge.linalg.evidence import multiply
 from frim_bridge.linalg.gaussian import draw_normal, solve_with_noise
 from frim_bridge.linalg.packed import packed_positions, scatter_by_pattern
 from frim_bridge.model.terms import RandomTerm
-from frim_bridge.stages.calibrate.confounding import Shear, Shift
+from frim_bridge.stages.calibrate.confounding import LevelAlias, MeanAlias
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState
 
 
@@ -27,8 +27,8 @@ class OnColumns(NamedTuple):
     pattern: IntArray
 
 
-def shift_scores(
-    model: FactorModel, shifts: list[Shift], state: FactorState, data: OnColumns, rng: np.random.Generator
+def exchange_with_mean(
+    model: FactorModel, aliases: list[MeanAlias], state: FactorState, data: OnColumns, rng: np.random.Generator
 ) -> None:
     """Trade between the mean and each term's scores: u -> u - D'q, and Gamma -> Gamma + A'D for each effect.
 
@@ -36,30 +36,30 @@ def shift_scores(
     of u on q. But a subject's scores cannot offset what a covariate does within the subject. The curves then move by
     the `misses`, and so the data count too. `data` is their evidence before the move.
     """
-    weights, scores, gamma = model.weights(state.scores).copy(), state.scores.copy(), state.shifts.copy()
-    for shift in shifts:
-        term, q, standing_in = shift.term, shift.covariates, shift.standing_in
+    weights, scores, gamma = model.weights(state.scores).copy(), state.scores.copy(), state.fixed_scores.copy()
+    for alias in aliases:
+        term, q, standing_in = alias.term, alias.covariates, alias.standing_in
         if not q.shape[1]:
             continue
         own_gamma = gamma[:, term.columns].reshape(len(gamma), len(term.effects), term.size)
         precision = q.T @ q + np.einsum("znt,zmt->nm", standing_in, standing_in)
         linear = q.T @ model.own_scores(scores, term) - np.einsum("znt,tzk->nk", standing_in, own_gamma)
-        if shift.is_exact:
+        if alias.is_exact:
             drawn = draw_normal(precision, linear, rng)
         else:
-            curvature, slope = _data_on_shift(shift, weights, data)
+            curvature, slope = _data_on_exchange(alias, weights, data)
             precision = np.kron(precision, np.eye(term.size)) + curvature / state.noise_sd**2
             drawn = draw_normal(precision, (linear + slope / state.noise_sd**2).ravel(), rng).reshape(linear.shape)
-            weights[:, term.columns] += (shift.misses.reshape(-1, len(drawn)) @ drawn).reshape(len(weights), -1)
+            weights[:, term.columns] += (alias.misses.reshape(-1, len(drawn)) @ drawn).reshape(len(weights), -1)
         scores[:, term.components] -= q @ drawn if term.level.per_visit else (q @ drawn)[model.groups(term)]
         gamma[:, term.columns] += np.einsum("znt,nk->tzk", standing_in, drawn).reshape(len(gamma), -1)
-    state.scores, state.shifts = scores, gamma
+    state.scores, state.fixed_scores = scores, gamma
 
 
-def _data_on_shift(shift: Shift, weights: FloatArray, data: OnColumns) -> tuple[FloatArray, FloatArray]:
+def _data_on_exchange(alias: MeanAlias, weights: FloatArray, data: OnColumns) -> tuple[FloatArray, FloatArray]:
     """The log-likelihood's curvature in the flattened D, and its slope at D = 0, where the columns have `weights`."""
-    columns, size, (visits, effects, count) = shift.term.columns, shift.term.size, shift.misses.shape
-    gram, misses = np.ascontiguousarray(data.gram[:, columns]), shift.misses.reshape(visits, -1)
+    columns, size, (visits, effects, count) = alias.term.columns, alias.term.size, alias.misses.shape
+    gram, misses = np.ascontiguousarray(data.gram[:, columns]), alias.misses.reshape(visits, -1)
     slope = misses.T @ (data.linear[:, columns] - multiply(gram, data.pattern, weights))
     pooled = scatter_by_pattern(data.pattern, misses, len(gram)).T @ gram[:, :, columns].reshape(len(gram), -1)
     blocks = pooled[packed_positions(effects * count)].reshape(2 * (effects, count) + 2 * (effects, size))
@@ -69,7 +69,7 @@ def _data_on_shift(shift: Shift, weights: FloatArray, data: OnColumns) -> tuple[
 
 def _transform_columns(state: FactorState, transform: FloatArray) -> None:
     """F -> F T'^-1, while the rows of Gamma move like the columns' weights, to T'w. So F Gamma' stays as it is."""
-    state.shifts, state.loadings = state.shifts @ transform, np.linalg.solve(transform, state.loadings.T).T
+    state.fixed_scores, state.loadings = state.fixed_scores @ transform, np.linalg.solve(transform, state.loadings.T).T
 
 
 def transform_scores(model: FactorModel, state: FactorState, transform: FloatArray) -> None:
@@ -79,19 +79,19 @@ def transform_scores(model: FactorModel, state: FactorState, transform: FloatArr
     _transform_columns(state, transform[np.ix_(component, component)] * (effect[:, None] == effect))
 
 
-def shear_levels(model: FactorModel, shear: Shear, state: FactorState, rng: np.random.Generator) -> None:
+def exchange_levels(model: FactorModel, alias: LevelAlias, state: FactorState, rng: np.random.Generator) -> None:
     """Trade between an outer and an inner term: zeta -> zeta - f M'xi, and phi -> phi + psi M' for each inner effect.
 
     Only the priors of zeta, of its part of Gamma and of phi notice, so M is normal. It is drawn a row at a time.
     """
-    outer, inner, first = shear.outer, shear.inner, model.first_visits[shear.inner]
-    pairs = [(outer.columns_of(int(effect)), inner.columns_of(own)) for own, effect in enumerate(shear.effects)]
-    moving = state.scores[first, outer.components] * shear.factor[:, None]
-    sources = np.vstack([moving, *(state.shifts[:, phi] for phi, _ in pairs)])
-    targets = np.vstack([model.own_scores(state.scores, inner), *(state.shifts[:, psi] for _, psi in pairs)])
+    outer, inner, first = alias.outer, alias.inner, model.first_visits[alias.inner]
+    pairs = [(outer.columns_of(int(effect)), inner.columns_of(own)) for own, effect in enumerate(alias.effects)]
+    moving = state.scores[first, outer.components] * alias.factor[:, None]
+    sources = np.vstack([moving, *(state.fixed_scores[:, phi] for phi, _ in pairs)])
+    targets = np.vstack([model.own_scores(state.scores, inner), *(state.fixed_scores[:, psi] for _, psi in pairs)])
     scatter, linear = sources.T @ sources, sources.T @ targets
     precisions = np.diag(scatter)[:, None, None] * np.eye(inner.size)
-    for matrix, weight in zip((model.bend, model.mass), _loading_precisions(state), strict=True):
+    for matrix, weight in zip((model.bend, model.mass), model.loading_precisions(state), strict=True):
         products = state.loadings.T @ matrix @ state.loadings
         for phi, psi in pairs:
             precisions += weight[phi, None, None] * products[psi, psi]
@@ -107,14 +107,9 @@ def shear_levels(model: FactorModel, shear: Shear, state: FactorState, rng: np.r
     _transform_columns(state, transform)
 
 
-def _loading_precisions(state: FactorState) -> FloatArray:
-    """(2, columns): each loading's weights on the bend and on the mass."""
-    return np.array([state.loading_strength, state.loading_strength * state.level_weight])
-
-
 def _scatter(model: FactorModel, state: FactorState, term: RandomTerm) -> FloatArray:
     """The cross products of all that is standard normal in a term's components: its scores, and its rows of Gamma."""
-    own, gamma = model.own_scores(state.scores, term), state.shifts[:, term.columns].reshape(-1, term.size)
+    own, gamma = model.own_scores(state.scores, term), state.fixed_scores[:, term.columns].reshape(-1, term.size)
     return own.T @ own + gamma.T @ gamma
 
 
@@ -124,7 +119,7 @@ def mix_components(model: FactorModel, state: FactorState, rng: np.random.Genera
     for term in model.terms:
         loadings = np.hsplit(state.loadings[:, term.columns], len(term.effects))
         products = np.array([own.T @ matrix @ own for matrix in (model.bend, model.mass) for own in loadings])
-        weights = np.ascontiguousarray(_loading_precisions(state)[:, term.columns]).reshape(-1, term.size)
+        weights = np.ascontiguousarray(model.loading_precisions(state)[:, term.columns]).reshape(-1, term.size)
         noise = rng.standard_normal((term.size, term.size))
         transform[term.components, term.components] = _sweep_of_shears(
             _scatter(model, state, term), products, weights, noise
@@ -149,33 +144,32 @@ def _sweep_of_shears(scatter: FloatArray, products: FloatArray, weights: FloatAr
             if j == k:
                 continue
             precision, linear = scatter[j, j], -scatter[j, k]
-            for part in range(len(weights)):
-                precision += weights[part, j] * products[part, k, k]
-                linear += weights[part, j] * products[part, j, k]
+            for row in range(len(weights)):
+                precision += weights[row, j] * products[row, k, k]
+                linear += weights[row, j] * products[row, j, k]
             a = linear / precision + noise[j, k] / np.sqrt(precision)
             for m in range(size):
                 transform[m, k] += a * transform[m, j]
                 scatter[m, k] += a * scatter[m, j]
-                for part in range(len(weights)):
-                    products[part, m, j] -= a * products[part, m, k]
+                for row in range(len(weights)):
+                    products[row, m, j] -= a * products[row, m, k]
             for m in range(size):
                 scatter[k, m] += a * scatter[j, m]
-                for part in range(len(weights)):
-                    products[part, j, m] -= a * products[part, k, m]
+                for row in range(len(weights)):
+                    products[row, j, m] -= a * products[row, k, m]
     return transform
 
 
 def rescale_components(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
-    """Trade between a component's scores and its loading: the scores times a, the loading and its prior SD over a.
+    """Trade between a component's scores and its loading: the scores times a, the loading and its size over a.
 
     This is a Metropolis-Hastings step. The scores' prior and the Jacobian make a^2 a scaled chi-square, which is
-    the proposal. What is left of the posterior is the half-Cauchy density of the prior SD, which accepts or rejects.
+    the proposal. What is left of the posterior is the prior of the sizes, which accepts or rejects.
     """
     sums, component = model.terms.sums, model.terms.component
     squares = np.concatenate([np.diag(_scatter(model, state, term)) for term in model.terms])
-    proposed = rng.chisquare(model.layout.units + (model.joined.sum(axis=0) - 1) @ sums) / squares
-    prior_variance = 1 / (state.loading_strength * model.roughness_scales(state) ** 2)
-    gain = np.log((1 + prior_variance) / (1 + prior_variance / proposed[component])) @ sums
-    square = np.where(np.log(rng.random(len(squares))) <= gain, proposed, 1)
-    state.loading_strength = state.loading_strength * square[component]
-    transform_scores(model, state, np.diag(np.sqrt(square)))
+    factors = np.sqrt(rng.chisquare(model.layout.units + model.joined.sum(axis=0) @ sums) / squares)
+    gains = model.log_size_prior(state.sizes / factors[component]) - model.log_size_prior(state.sizes)
+    taken = np.where(np.log(rng.random(len(factors))) <= gains @ sums, factors, 1)
+    state.sizes = state.sizes / taken[component]
+    transform_scores(model, state, np.diag(taken))

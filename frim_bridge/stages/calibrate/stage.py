@@ -8,8 +8,12 @@ from frim_bridge.model.design import independent_columns
 from frim_bridge.model.domain import Domain
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.model.population import Model, PopulationDraws, Spread
+from frim_bridge.stages.calibrate.chains import FactorDraws, longer_and_longer
+from frim_bridge.stages.calibrate.conclusion import conclude
 from frim_bridge.stages.calibrate.refit import Refit, in_basis, refit_basis
-from frim_bridge.stages.calibrate.warm_up import ROUND_LENGTH, WithRemainder, warm_up
+from frim_bridge.stages.calibrate.seam import seam_notes
+from frim_bridge.stages.calibrate.warm_up import ROUND_LENGTH, warm_up
+from frim_bridge.stages.convergence import RHAT_LIMIT, disagreement, population_rhat
 from frim_bridge.stages.decompose.stage import Components
 from frim_bridge.stages.local.bins import Binning
 from frim_bridge.stages.remainder.estimate import Estimate
@@ -18,9 +22,6 @@ from frim_bridge.stages.scores.problem import FEWEST_DRAWS_PER_CHAIN, ScoreProbl
 
 #: The population gets one draw for this many of the scores', but at least so many in all.
 DRAWS_FOR_EACH, FEWEST_DRAWS = 10, 100
-#: With fewer subjects than this the population's uncertainty dominates, unless there is a remainder. The chains
-#: then run twice as long.
-LONG_RUN_SUBJECTS = 300
 #: Data with over twice this many points have their remainder settled on a sample of subjects with so many points.
 SAMPLED_POINTS, SAMPLED_SUBJECTS = 3_000_000, 300
 #: A remainder that is nearly white and has more variance than this, on the log scale, is overdispersion.
@@ -43,31 +44,35 @@ class Calibration:
 
 
 def calibrate(
-    problem: ScoreProblem, components: Components, remainder: WithRemainder, bins: Binning, n_jobs: int = 1
+    problem: ScoreProblem, components: Components, with_remainder: bool, bins: Binning, n_jobs: int = 1
 ) -> Calibration:
     """Sample the population from the paper's estimate onwards, and summarise it by its posterior mean."""
     model, sampling = problem.model, problem.sampling
     domain = Domain(model.curves.grid, bins.period)
     model = replace(model, population=in_basis(model.population, refit_basis(model.curves, bins.width, domain.end)))
-    refit = _warmed_up(model, problem.unit, domain.is_closed, components, remainder, n_jobs)
-    long_run = model.curves.n_subjects < LONG_RUN_SUBJECTS and refit.model.remainder is None
-    total = max(sampling.draws // DRAWS_FOR_EACH, FEWEST_DRAWS) * (2 if long_run else 1)
-    generators = [problem.generator(PURPOSE, chain) for chain in range(sampling.chains)]
-    draws, spread = refit.sample(max(-(-total // sampling.chains), FEWEST_DRAWS_PER_CHAIN), generators, n_jobs)
-    return Calibration(refit.model, draws, spread, tuple(_notes(refit, components)))
+    refit = _warmed_up(model, problem.unit, domain.is_closed, components, with_remainder, n_jobs)
+    total = max(sampling.draws // DRAWS_FOR_EACH, FEWEST_DRAWS)
+    chains = [(refit.state, problem.generator(PURPOSE, chain)) for chain in range(sampling.chains)]
+    each = max(-(-total // sampling.chains), FEWEST_DRAWS_PER_CHAIN)
+    for run in longer_and_longer(refit.factors, refit.evidence, chains, each, n_jobs):
+        draws, spread = conclude(refit, run, sampling.chains, components)
+        if (rhat := population_rhat(refit.model, draws, model.curves.grid)) <= RHAT_LIMIT:
+            break
+    return Calibration(
+        refit.model, draws, spread, (*_notes(refit, run, components), *disagreement(rhat, "the population"))
+    )
 
 
 def _warmed_up(
-    model: Model, unit: float, cyclic: bool, components: Components, remainder: WithRemainder, n_jobs: int
+    model: Model, unit: float, cyclic: bool, components: Components, with_remainder: bool, n_jobs: int
 ) -> Refit:
-    if remainder != "never" and (sample := _sample_of_subjects(model)) is not None:
+    if with_remainder and (sample := _sample_of_subjects(model)) is not None:
         trial = Refit(sample, unit, cyclic=cyclic)
-        warm_up(trial, components, remainder)
-        if trial.model.remainder is not None:
+        warm_up(trial, components, with_remainder)
+        if with_remainder := not trial.model.process.is_white:
             return _extended(trial, model, n_jobs)
-        remainder = "never"
     refit = Refit(model, unit, cyclic=cyclic)
-    warm_up(refit, components, remainder)
+    warm_up(refit, components, with_remainder)
     return refit
 
 
@@ -85,29 +90,33 @@ def _extended(trial: Refit, model: Model, n_jobs: int) -> Refit:
     """Carry the components and the process that were settled on a sample over to all of `model`'s data."""
     estimate = Estimate(trial.model, trial.noise_sd * trial.unit, trial.strengths)
     model = replace(model, population=trial.model.population, family=trial.model.family)
-    model = examine_all(model, estimate.process, estimate.scales, n_jobs)
+    model = examine_all(model, trial.model.process, estimate.scales, n_jobs)
     refit = Refit(model, trial.unit, trial.noise_sd, trial.cyclic)
-    refit.restart(model.population.components)
-    refit.advance(ROUND_LENGTH - 1, 1)
+    refit.start(model.population.components)
+    refit.advance(ROUND_LENGTH)
     return refit
 
 
-def _notes(refit: Refit, components: Components) -> list[str]:
-    model, notes = refit.model, [*refit.notes]
+def _notes(refit: Refit, run: FactorDraws, components: Components) -> list[str]:
+    model, notes = refit.model, []
+    if refit.cyclic:
+        free = refit.unit * run.coefficients @ refit.standard.to_terms.T
+        notes += seam_notes(model.population.basis, free, model.design.terms)
     if not isinstance(components, float) and model.population.components != components:
-        notes.append(
-            f"There are few points or few subjects, so the refit has {model.population.components} components."
-        )
+        notes.append(f"There are few points, so the refit has {model.population.components} components.")
     if model.can_be_overdispersed and refit.noise_sd > 1:
         notes.append(
             f"The counts are overdispersed ({refit.noise_sd**2:.1f} times), so the population was refitted by "
             f"quasi-likelihood. The scores still follow the {model.family.name} model: see fit.summary()."
         )
-    if model.remainder is not None and model.can_be_overdispersed:
-        process = model.remainder.process
-        if process.ranges[0] < process.step and process.variances[0] > OVERDISPERSED_VARIANCE:
-            notes.append(
-                "The counts are overdispersed. The remainder has taken that up, so the fitted curves follow single "
-                f"counts. {model.family.overdispersion_remedy}"
-            )
+    process = model.process
+    if (
+        model.can_be_overdispersed
+        and process.ranges[0] < process.step
+        and process.variances[0] > OVERDISPERSED_VARIANCE
+    ):
+        notes.append(
+            "The counts are overdispersed. The remainder has taken that up, so the fitted curves follow single "
+            f"counts. {model.family.overdispersion_remedy}"
+        )
     return notes

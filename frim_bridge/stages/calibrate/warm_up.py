@@ -1,128 +1,72 @@
-"""Settle the model: which components it has, and whether it has a remainder and of what kind."""
+"""Estimate what the chains hold fixed: the numbers of components, the residual process and the working observations."""
 
-from typing import Literal
+from math import inf
 
-import numpy as np
-
-from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.stages.calibrate.components import needed_components
 from frim_bridge.stages.calibrate.refit import Refit
-from frim_bridge.stages.calibrate.search import (
-    LAST_GROWING_ROUND,
-    TermSearch,
-    searches_for,
-    supported_components,
-    tapers_off,
-)
 from frim_bridge.stages.decompose.stage import Components
-from frim_bridge.stages.remainder import detect
+from frim_bridge.stages.remainder.negligible import is_negligible
 from frim_bridge.system.parallel import report_progress
 
-WithRemainder = Literal["never", "if needed", "always"]
-#: A round has this many iterations, of which the second half give the estimate.
-ROUND_LENGTH, FEWEST_ROUNDS, MOST_ROUNDS = 12, 4, 15
-#: The numbers of components must have stood for this many rounds at the end.
-STEADY_ROUNDS = 2
-#: The remainder and the components take this many rounds to share out the variance: at least, and at most.
-REMAINDER_ROUNDS = 6, 10
-#: Beside a remainder, the search starts from at most this many visit components.
-FIRST_VISIT_COMPONENTS = 10
-#: So many of them may keep their variance at first, if there are not few visits.
-LEADING_COMPONENTS, FEW_VISITS = 5, 100
-#: The residuals are checked in a sample of visits with this many points.
-CHECKED_POINTS = 500_000
+#: A round has this many iterations of the chain, and then a step of estimation given its last draw.
+ROUND_LENGTH = 12
+#: So many rounds take the noise for independent, and so many follow: without a remainder, and with one.
+FIRST_ROUNDS, LATER_ROUNDS, REMAINDER_ROUNDS = 2, 2, 5
+#: Working observations that are still moving get up to so many more.
+MOST_FURTHER_ROUNDS = 10
+#: Each term has so many components beyond those that it needs, to see if they find anything. The visit's are dropped
+#: before the last round, so that the remainder can adapt, and the others after the chains.
+SPARES = 2
+#: The visit's term sets out with at most so many, since the remainder can hold the rest.
+FIRST_VISIT_COMPONENTS = 8
 
 
-def warm_up(refit: Refit, components: Components, remainder: WithRemainder) -> None:
-    """Start as the paper does. If its residuals turn out not to be independent, start again with a remainder."""
-    start = refit.model.population.components
-    if _settle(refit, components, start, remainder):
-        return
-    refit.add_remainder(_leading_components(refit))
-    *outer, visit = refit.model.population.components
-    _settle(refit, components, (*outer, min(visit, FIRST_VISIT_COMPONENTS)), "never")
+def warm_up(refit: Refit, components: Components, with_remainder: bool) -> None:
+    """Start from the paper's model, and add the residual process unless that could make no difference."""
+    counts = _Counts(refit, components)
+    refit.start(counts.first())
+    _round(refit)
+    _rounds(refit, counts, [SPARES] * (FIRST_ROUNDS - 1), "Finding the components")
+    if with_remainder and not is_negligible(refit.model, refit.unknown_shares(), refit.drawn_residuals):
+        refit.add_remainder(counts.following(0, FIRST_VISIT_COMPONENTS))
+        _rounds(refit, counts, [SPARES] * (REMAINDER_ROUNDS - 1) + [0], "Fitting the remainder")
+    elif not _rounds(refit, counts, [SPARES] * (LATER_ROUNDS - 1) + [0], "Finding the components"):
+        any(_round(refit) for _ in range(MOST_FURTHER_ROUNDS))
 
 
-def _settle(refit: Refit, components: Components, start: tuple[int, ...], remainder: WithRemainder) -> bool:
-    """Run the chain in short rounds, until the likelihood and the numbers of components have settled.
-
-    Give up and return False as soon as it is time to add a `remainder`.
-    """
-    searches = []
-    if isinstance(components, float):
-        model = refit.model
-        searches = searches_for(
-            model.population.random_terms, components, refit.may_be_weak, model.remainder is not None
-        )
-        refit.restart(list(map(TermSearch.with_spares, searches, start)))
-    else:
-        refit.restart(components)
-    fewest_rounds, most_rounds = (FEWEST_ROUNDS, MOST_ROUNDS) if refit.model.remainder is None else REMAINDER_ROUNDS
-    last_restart, label = -1, "Finding the components" if refit.model.remainder is None else "Fitting the remainder"
-    for number in range(most_rounds):
-        report_progress(label, number, most_rounds)
-        refit.advance(ROUND_LENGTH // 2, ROUND_LENGTH // 2)
-        # Until the search has found all the components, the residuals are correlated for want of them.
-        departs = remainder != "never" and number >= LAST_GROWING_ROUND and (remainder == "always" or _departs(refit))
-        if departs:
-            break
-        settled = refit.update_likelihood()
-        # The first round is too near the start to judge by, and the last ones must be left to settle.
-        if searches and 0 < number < most_rounds - FEWEST_ROUNDS and _revise_components(refit, searches, number):
-            last_restart = number
-        if settled and number - last_restart >= STEADY_ROUNDS and number + 1 >= fewest_rounds:
-            break
-    report_progress(label, most_rounds, most_rounds)
-    return not departs
+def _round(refit: Refit) -> bool:
+    """Say whether the likelihood changed little."""
+    refit.advance(ROUND_LENGTH)
+    return refit.update_likelihood()
 
 
-def _revise_components(refit: Refit, searches: list[TermSearch], number: int) -> bool:
-    """Drop the unsupported components, and add spares. Say whether that changed anything."""
-    population = refit.model.population
-    supported, ratios = supported_components(
-        refit.standardized_scores(),
-        population.random_terms,
-        population.basis.size,
-        number,
-        refit.model.remainder is not None,
-    )
-    levels = zip(searches, population.random_terms, strict=True)
-    counts = refit.possible(
-        [search.next_count(supported[term.components], ratios[term.components], number) for search, term in levels]
-    )
-    if counts == population.components:
-        return False
-    refit.restart(counts, supported)
-    return True
+def _rounds(refit: Refit, counts: "_Counts", visit_spares: list[int], label: str) -> bool:
+    for number, spares in enumerate(visit_spares):
+        report_progress(label, number, len(visit_spares))
+        refit.resize(counts.following(spares))
+        settled = _round(refit)
+    report_progress(label, len(visit_spares), len(visit_spares))
+    return settled
 
 
-def _checked_residuals(refit: Refit) -> tuple[IntArray, FloatArray]:
-    curves = refit.model.curves
-    rows = np.unique(np.linspace(0, curves.n_visits - 1, max(CHECKED_POINTS // curves.values.shape[1], 2)).astype(int))
-    return rows, refit.drawn_residuals(rows)
+class _Counts:
+    """The numbers of components in each round: the user's own, or those that a share needs."""
 
+    def __init__(self, refit: Refit, components: Components) -> None:
+        self.refit, self.components, self.needed = refit, components, [0] * len(refit.model.population.components)
 
-def _departs(refit: Refit) -> bool:
-    """Whether the data contradict a few components and independent noise of one variance."""
-    model, (rows, residuals) = refit.model, _checked_residuals(refit)
-    return (
-        detect.correlated(model.family, residuals)
-        or detect.wrongly_spread(
-            model.family_at(rows), residuals, model.curves.locations_of(rows), model.curves.subject[rows]
-        )
-        or tapers_off(refit.standardized_scores(), model.population.random_terms, model.population.basis.size)
-    )
+    def first(self) -> list[int]:
+        if not isinstance(self.components, float):
+            return list(self.components)
+        *outer, visit = self.refit.model.population.components
+        return [count + SPARES for count in (*outer, min(visit, FIRST_VISIT_COMPONENTS))]
 
-
-def _leading_components(refit: Refit) -> int:
-    """How many visit components keep their variance when the remainder is first fitted.
-
-    The two can stand in for each other, and hardly trade once they have settled. The remainder goes first if the
-    components are poorly estimated, or if visits differ in size, since only the remainder has a visit's own scale.
-    """
-    model, (rows, residuals) = refit.model, _checked_residuals(refit)
-    if not detect.correlated(model.family, residuals):
-        return LEADING_COMPONENTS
-    well_estimated = model.family.has_noise and model.curves.n_visits >= FEW_VISITS
-    if well_estimated and not detect.sizes_go_together(residuals, refit.drawn_visit_sizes(rows)):
-        return LEADING_COMPONENTS
-    return 0
+    def following(self, visit_spares: int, most_of_visits: float = inf) -> list[int]:
+        """One draw can be far from typical, so a component goes only if two rounds in turn do without it."""
+        if not isinstance(self.components, float):
+            return list(self.components)
+        variances = self.refit.model.population.variances / self.refit.unit**2
+        before, self.needed = self.needed, needed_components(self.refit, variances, self.components)
+        *outer, visit = map(max, before, self.needed)
+        self.needed[-1] = int(min(self.needed[-1], most_of_visits))
+        return [*(count + SPARES for count in outer), int(min(visit + visit_spares, most_of_visits))]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from frim_bridge.arrays import FloatArray
+from frim_bridge.arrays import FloatArray, IntArray, evenly_spaced
 from frim_bridge.data.curves import Curves
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.model.families import NOISE_SD, ShapedFamily
@@ -12,18 +12,14 @@ from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import NOISE, SOURCES, ResidualProcess, Volatility
 from frim_bridge.model.scales import LogScales
 from frim_bridge.stages.family_shape import improve_shape, sampled_visits
-from frim_bridge.stages.remainder.process_fit import PROFILE_EFFECTS, Limits, ProcessFit
+from frim_bridge.stages.remainder.process_fit import PROFILE_EFFECTS, USUAL_RANGES, Improved, ProcessFit
 from frim_bridge.stages.remainder.scale_distribution import PRIOR_COVARIANCE, fit_scale_distribution, fit_volatility
 from frim_bridge.stages.remainder.visits import Leftovers, propagate, unexamined, weigh_scales
 
 #: What all visits share is estimated from a sample of them with this many points, but of at least so many visits.
 SAMPLED_POINTS, SAMPLED_VISITS = 60_000, 200
-#: The two starts' ranges, as shares of the domain: either part may be the one that reaches far.
-FIRST_RANGES = ((0.3, 0.04), (0.03, 0.2))
 FIRST_STEPS, LATER_STEPS = 12, 6
 FIRST_STRENGTHS = np.full(len(PROFILE_EFFECTS), 0.3)
-#: In units of the outcome's variance or of the link: the least for the noise and for a part, and the most for a part.
-LEAST_NOISE, LEAST_VARIANCE, MOST_VARIANCE = 1e-7, 1e-9, 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +29,6 @@ class Estimate:
     model: Model
     noise_sd: float
     strengths: FloatArray
-
-    @property
-    def process(self) -> ResidualProcess:
-        assert self.model.remainder is not None
-        return self.model.remainder.process
 
     @property
     def scales(self) -> LogScales:
@@ -50,25 +41,21 @@ def usual_step(curves: Curves) -> float:
     return float(np.nanmedian(np.diff(curves.locations)))
 
 
-def first_estimate(model: Model, noise_sd: float, leading: int, unit: float, rng: np.random.Generator) -> Estimate:
-    """The process as if there were only the `leading` visit components. Others would keep what they took from it."""
-    population, sources = model.population, len(SOURCES)
-    others, visit = population.variances.copy(), population.random_terms.visit.components
-    visit = slice(visit.start + leading, visit.stop)
-    variance, others[visit] = population.variances[visit].sum() / noise_sd**2, 1e-8 * unit**2
+def first_estimate(model: Model, noise_sd: float, variance: float, unit: float, rng: np.random.Generator) -> Estimate:
+    """From a start at which the remainder has this `variance`."""
+    population, sources, variance = model.population, len(SOURCES), variance / noise_sd**2
     process = ResidualProcess(
         population.basis,
         usual_step(model.curves),
-        ranges=np.ptp(model.curves.span) * np.array([0.1, 0.1]),
-        variances=np.array([variance / 2 + 0.1, variance / 2 + 0.1, 1]),
+        ranges=np.ptp(model.curves.span) * USUAL_RANGES,
+        variances=np.array([variance / 2 + 0.02, variance / 2 + 0.02, 1]),
         profiles=np.zeros((population.basis.size, sources)),
         subject_covariance=PRIOR_COVARIANCE,
         visit_covariance=PRIOR_COVARIANCE,
         volatility=Volatility(),
     )
-    alone = unexamined(replace(model, population=replace(population, variances=others)), process)
-    estimate = improve(improve(Estimate(alone, noise_sd, FIRST_STRENGTHS), unit, rng, first=True), unit, rng)
-    return replace(estimate, model=replace(estimate.model, population=population))
+    start = Estimate(unexamined(model, process), noise_sd, FIRST_STRENGTHS)
+    return improve(start, unit, rng, first=True)
 
 
 def improve(estimate: Estimate, unit: float, rng: np.random.Generator, first: bool = False) -> Estimate:
@@ -80,49 +67,48 @@ def improve(estimate: Estimate, unit: float, rng: np.random.Generator, first: bo
         model = replace(
             model, family=improve_shape(model.family, model.curves.values[rows], *leftovers.predictor(rows))
         )
-    process, strengths = _improve_process(estimate, leftovers, unit, rng, first)
-    model = weigh_scales(replace(leftovers, model=_with_process(model, process)))
+    process, of_components, strengths, _ = _improve_process(estimate, replace(leftovers, model=model), unit, rng, first)
+    population = model.population
+    all_variances = np.r_[population.variances[: -len(of_components)], estimate.noise_sd**2 * of_components]
+    model = replace(_with_process(model, process), population=replace(population, variances=all_variances))
+    model = weigh_scales(
+        Leftovers.of(model, replace(estimate, model=model).scales) if first else replace(leftovers, model=model)
+    )
     model, center = fit_scale_distribution(model)
-    assert model.remainder is not None
     variances = process.variances * np.exp(center)
     noise_variance = variances[NOISE] if model.family.has_noise else 1.0
     variances = np.append(variances[:NOISE] / noise_variance, 1)
-    model = _with_process(model, replace(model.remainder.process, variances=variances))
+    model = _with_process(model, replace(model.process, variances=variances))
     return Estimate(model, estimate.noise_sd * float(np.sqrt(noise_variance)), strengths)
 
 
 def _with_process(model: Model, process: ResidualProcess) -> Model:
-    assert model.remainder is not None
-    return replace(model, remainder=replace(model.remainder, process=process))
+    return replace(model, remainder=replace(model.residuals, process=process))
+
+
+def sampled_rows(curves: Curves) -> IntArray:
+    return evenly_spaced(curves.n_visits, max(SAMPLED_POINTS // curves.values.shape[1], SAMPLED_VISITS))
 
 
 def _improve_process(
     estimate: Estimate, leftovers: Leftovers, unit: float, rng: np.random.Generator, first: bool
-) -> tuple[ResidualProcess, FloatArray]:
-    model, (visits, width) = leftovers.model, leftovers.model.curves.values.shape
-    rows = np.unique(np.linspace(0, visits - 1, max(SAMPLED_POINTS // width, SAMPLED_VISITS)).astype(int))
-    series, limits, starts = Series.of(model, rows), _limits(estimate, unit), [estimate.process]
-    columns = leftovers.sketched(rng.choice([-1.0, 1.0], leftovers.mean.shape)).columns(rows, series)
-    if first:
-        ranges = np.clip(np.ptp(model.curves.span) * np.array(FIRST_RANGES), *limits.ranges)
-        starts = [replace(estimate.process, ranges=pair) for pair in ranges]
-    fits = [ProcessFit(start, series, columns, model.log_scales[rows], model.family.has_noise) for start in starts]
-    found = [fit.improve(estimate.strengths, limits, FIRST_STEPS if first else LATER_STEPS) for fit in fits]
-    process, strengths, _ = max(found, key=lambda result: result[2])
-    if model.family.has_noise and not model.family.is_on_log_scale and not first:
-        innovations = fits[0].filter(process).whiten(columns[:, :, :1])[:, :, 0]
-        volatility = fit_volatility(np.where(series.weights > 0, innovations, np.nan), process.step)
-        process = replace(process, volatility=volatility)
-    return process, strengths
-
-
-def _limits(estimate: Estimate, unit: float) -> Limits:
-    """A nearly white rough part could not be told from the noise, from the shape, or from a binary link's scale.
-
-    Poisson and binomial counts have neither, so there it may be as rough as the overdispersion needs.
-    """
-    step, span = estimate.process.step, np.ptp(estimate.model.curves.span)
-    roughest = 0.7 if estimate.model.family.has_noise else 0.2 if estimate.model.can_be_overdispersed else 2.0
-    ranges = np.array([[roughest * step, 1.5 * step], [10 * span, 2 * span]])
-    variances = np.array([[LEAST_VARIANCE, LEAST_VARIANCE, LEAST_NOISE], [MOST_VARIANCE] * len(SOURCES)])
-    return Limits(ranges, variances * (unit / estimate.noise_sd) ** 2)
+) -> Improved:
+    model, rows = leftovers.model, sampled_rows(leftovers.model.curves)
+    series, visit = Series.of(model, rows), model.population.random_terms.visit.components
+    sketch = leftovers.sketched(rng.choice([-1.0, 1.0], leftovers.mean.shape))
+    outer = np.arange(sketch.mean.shape[1]) < visit.start
+    data = replace(sketch, mean=sketch.mean * outer, root=sketch.root * outer[:, None]).columns(rows, series)
+    functions = np.broadcast_to(model.functions(rows)[..., visit], (*data.shape[:2], visit.stop - visit.start))
+    fit = ProcessFit(model, rows, series, np.dstack([functions, data]), (unit / estimate.noise_sd) ** 2)
+    variances = model.population.variances[visit] / estimate.noise_sd**2
+    # Either source may be the one that reaches far, and a search does not cross from one arrangement to the other.
+    starts = [model.process.ranges, model.process.ranges[::-1]][: 1 + first]
+    each = (
+        fit.improve(ranges, variances, estimate.strengths, FIRST_STEPS if first else LATER_STEPS) for ranges in starts
+    )
+    found = max(each, key=lambda own: own.log_density)
+    if first or not model.family.has_noise or model.family.is_on_log_scale:
+        return found
+    innovations = fit.filter(found.process).whiten(sketch.columns(rows, series)[:, :, :1])[:, :, 0]
+    volatility = fit_volatility(np.where(series.weights > 0, innovations, np.nan), found.process.step)
+    return found._replace(process=replace(found.process, volatility=volatility))

@@ -39,11 +39,11 @@ def match_moments(family: Family, y: FloatArray, old: Working, mean: FloatArray,
     log_density = family.at(seen).log_density(y, mean + offsets) - offsets * (cavity_precision * offsets / 2 + pull)
     density = np.exp(log_density - log_density.max(axis=0))
     density /= density.sum(axis=0)
-    shift = np.sqrt(variance) * (NODES @ density)
+    moved = np.sqrt(variance) * (NODES @ density)
     # Nodes that are far from the mass would report no variance at all. The next sweep is nearer.
     matched = variance * np.maximum(NODES**2 @ density - (NODES @ density) ** 2, 0.1)
     new_weight = np.maximum(1 / matched - cavity_precision, SMALLEST_WEIGHT)
-    new_pull = shift * (cavity_precision + new_weight) + pull
+    new_pull = moved * (cavity_precision + new_weight) + pull
     weight, pull = weight + DAMPING * (new_weight - weight), pull + DAMPING * (new_pull - pull)
     new = Working(np.zeros(seen.shape), np.zeros(seen.shape))
     new.values[seen], new.weights[seen] = mean + pull / weight, weight

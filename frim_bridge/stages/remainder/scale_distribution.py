@@ -18,8 +18,7 @@ LARGEST_VOLATILITY = 3.0
 
 def fit_scale_distribution(model: Model) -> tuple[Model, FloatArray]:
     """Estimate the log scales' covariances by the EM algorithm, and centre them. Also give the mean taken out."""
-    remainder, starts, taken = model.remainder, model.curves.starts, np.zeros(len(SOURCES))
-    assert remainder is not None
+    remainder, starts, taken = model.residuals, model.curves.starts, np.zeros(len(SOURCES))
     for _ in range(EM_STEPS):
         posterior = ScalePosterior(remainder, starts)
         center, kept, owner = posterior.subject_mean.mean(axis=0), posterior.kept, posterior.subject

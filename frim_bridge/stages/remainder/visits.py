@@ -61,9 +61,8 @@ class Leftovers:
 
     def predictor(self, rows: Rows) -> tuple[Working, FloatArray, FloatArray]:
         """The working observations, and the mean and the variance that they give the linear predictor."""
-        assert self.model.remainder is not None
         series = Series.of(self.model, rows)
-        kalman = series.filter(self.model.remainder.process, self.model.log_scales[rows])
+        kalman = series.filter(self.model.process, self.model.log_scales[rows])
         left = kalman.leftover(self.columns(rows, series))
         variance = kalman.variance() + np.einsum("vsk,vsk->vs", left[:, :, 1:], left[:, :, 1:])
         return Working(series.values, series.weights), series.values - left[:, :, 0], variance
@@ -71,10 +70,8 @@ class Leftovers:
 
 def unexamined(model: Model, process: ResidualProcess) -> Model:
     """`model` with a remainder about whose scales its visits have said nothing yet."""
-    visits, sources = model.curves.n_visits, len(SOURCES)
     working = None if model.family.is_quadratic else first_working(model.family_at(), model.curves.values)
-    remainder = Remainder(process, np.zeros((visits, sources, sources)), np.zeros((visits, sources)), working)
-    return replace(model, remainder=remainder)
+    return replace(model, remainder=Remainder.unexamined(process, model.curves.n_visits, working))
 
 
 def examine_all(model: Model, process: ResidualProcess, scales: LogScales, n_jobs: int) -> Model:
@@ -84,14 +81,12 @@ def examine_all(model: Model, process: ResidualProcess, scales: LogScales, n_job
     edges = np.flatnonzero(np.diff(tasks, prepend=-1, append=-1))
     bare = replace(model, remainder=None)
     work = partial(_remainder_of, process, scales)
-    parts = parallel_map(work, [bare.take(slice(*pair)) for pair in pairwise(edges)], n_jobs, "Each visit's scales")
-    return replace(model, remainder=Remainder.concatenate(parts))
+    each = parallel_map(work, [bare.take(slice(*pair)) for pair in pairwise(edges)], n_jobs, "Each visit's scales")
+    return replace(model, remainder=Remainder.concatenate(each))
 
 
 def _remainder_of(process: ResidualProcess, scales: LogScales, model: Model) -> Remainder:
-    remainder = examine(model, process, scales).remainder
-    assert remainder is not None
-    return remainder
+    return examine(model, process, scales).residuals
 
 
 def examine(model: Model, process: ResidualProcess, scales: LogScales) -> Model:
@@ -111,8 +106,7 @@ def _has_long_visits(model: Model) -> bool:
 
 def propagate(model: Model, scales: LogScales, sweeps: int) -> Model:
     """Improve the working observations, if there are any, by sweeps of expectation propagation."""
-    remainder = model.remainder
-    assert remainder is not None
+    remainder = model.residuals
     if remainder.working is None:
         return model
     for _ in range(sweeps):
@@ -128,8 +122,7 @@ def propagate(model: Model, scales: LogScales, sweeps: int) -> Model:
 def weigh_scales(leftovers: Leftovers) -> Model:
     """Expand each visit's log-likelihood of its log scales about their present estimate: a step of Fisher scoring."""
     model = leftovers.model
-    remainder, (visits, width), components = model.remainder, model.curves.values.shape, leftovers.mean.shape[1]
-    assert remainder is not None
+    remainder, (visits, width), components = model.residuals, model.curves.values.shape, leftovers.mean.shape[1]
     if _has_long_visits(model):
         leftovers = leftovers.sketched((-1.0) ** np.arange(components))
     information, slope = np.empty_like(remainder.information), np.empty_like(remainder.pull)

@@ -7,7 +7,6 @@ import numpy as np
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.kernels.jit import kernel
-from frim_bridge.kernels.single import standard_normal
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.population import Model
 from frim_bridge.stages.scores import cubic, hamiltonian, likelihood
@@ -107,7 +106,13 @@ class ScoreMoves:
         given = state.target.data, state.normal.factor, state.normal.center, prior, state.layout.offsets, position
         if self.guide is not None and guided.any():
             cubic.sweep(
-                *given, self.guide, standard_normal(len(prior), rng), np.flatnonzero(guided), rates, self._room, rng
+                *given,
+                self.guide,
+                rng.standard_normal(len(prior), np.float32),
+                np.flatnonzero(guided),
+                rates,
+                self._room,
+                rng,
             )
         hamiltonian.sweep(*given, gradient, np.flatnonzero(~guided), self.steps, rates, self._room, rng)
         state.has_gradient = ~guided

@@ -44,8 +44,8 @@ def _nested_data(problem: ScoreProblem) -> stan.Data:
 def sample_plain_remainder(engine: str, problem: ScoreProblem, n_jobs: int) -> tuple[LogScales, FloatArray]:
     """Run stan/remainder.stan on a shared grid. Give the SDs, and (chains, draws, visits, points) total effects."""
     model = problem.model
-    assert model.remainder is not None and model.curves.regular
-    process, locations = model.remainder.process, model.curves.locations
+    assert model.curves.regular
+    process, locations = model.process, model.curves.locations
     variances = process.variances_at(locations) * np.exp(model.log_scales)[:, None]
     data = shared_data(problem) | observations(model, problem.unit)
     data |= {"locations": locations, "ranges": process.ranges, "variances": variances}

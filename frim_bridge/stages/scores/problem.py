@@ -27,7 +27,8 @@ class Sampling:
         The number of chains.
     prior : {"half-cauchy", "half-normal"}, default "half-cauchy"
         Half-Cauchy on the precisions, as in the paper, or half-normal on the SDs. Both have scale 1, in SDs of the
-        outcome if that is Gaussian, so that its unit does not matter.
+        outcome if that is Gaussian, so that its unit does not matter. The calibrated method measures each component
+        in its estimated SD instead.
     """
 
     draws: int = 2000

@@ -8,16 +8,15 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.curves import Curves
+from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.families import Family
 from frim_bridge.model.population import Population, Spread
 from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.stages.convergence import disagreement, largest_rhat
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.scores import gaussian, generalized, stan
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
-
-#: The classic split R-hat above which a fit warns unasked. `fit.diagnostics()` has the sharper figures.
-RHAT_ALARM = 1.05
 
 
 def _native(problem: ScoreProblem, n_jobs: int) -> Posterior:
@@ -34,19 +33,29 @@ ENGINES: dict[str, Callable[[ScoreProblem, int], Posterior]] = {
 def sample_scores(problem: ScoreProblem, engine: str, n_jobs: int = 1) -> Posterior:
     """Step 3 of FRIM."""
     posterior = ENGINES[engine](problem, n_jobs)
-    worst = float(split_rhat(posterior.scales.flat()).max())
-    if worst <= RHAT_ALARM:
-        return posterior
-    note = f"The chains disagree on the variances (R-hat {worst:.2f}). Raise the draws, and see fit.diagnostics()."
-    return replace(posterior, notes=(*posterior.notes, note))
+    return replace(
+        posterior, notes=posterior.notes + disagreement(largest_rhat(posterior.scales.flat()), "the variances")
+    )
 
 
-def split_rhat(draws: FloatArray) -> FloatArray:
-    """The classic split R-hat of (chains, draws, parameters). ArviZ takes seconds to import, too long for each fit."""
-    half = draws.shape[1] // 2
-    pieces = np.vstack([draws[:, :half], draws[:, -half:]])
-    within = np.maximum(pieces.var(axis=1, ddof=1).mean(axis=0), 1e-300)
-    return np.asarray(np.sqrt(1 - 1 / half + pieces.mean(axis=1).var(axis=0, ddof=1) / within))
+def sample_about_estimates(problem: ScoreProblem, engine: str, n_jobs: int = 1) -> Posterior:
+    """The same, with each component's estimated SD as the scale of its prior.
+
+    One scale for all would raise each weak component to the most that the data allow, and undo its shrinkage.
+    """
+    model, population = problem.model, problem.model.population
+    factors = np.sqrt(population.variances) / problem.unit
+    functions, variances = (
+        population.functions * factors[population.random_terms.component],
+        population.variances / factors**2,
+    )
+    rescaled = replace(model, population=replace(population, functions=functions, variances=variances))
+    posterior = sample_scores(replace(problem, model=rescaled), engine, n_jobs)
+    if posterior.scores is not None:
+        posterior.scores[:] *= factors[score_layout(model).component].astype(np.float32)
+    return replace(
+        posterior, scales=replace(posterior.scales, components=posterior.scales.components + np.log(factors))
+    )
 
 
 def outcome_unit(curves: Curves, family: Family, offset: FloatArray | None = None) -> float:

@@ -36,7 +36,9 @@ def test_the_seed_does_not_change_the_model():
     fits = [
         quick(simulation.curves, simulation.formula, method="calibrated", components=0.99, seed=k) for k in range(4)
     ]
-    assert {fit.components for fit in fits} == {(4, 4)}
+    assert len({fit._record.model.process.ranges.tobytes() for fit in fits}) == 1
+    # Any components beyond the true ones are shrunk to a small share of the variance.
+    assert all(fit.components[1] == 4 and fit._record.model.population.variances[4:-4].sum() < 0.1 for fit in fits)
     widths = [fit.random_effects("subject")["sd"].mean() for fit in fits]
     assert 1 < max(widths) / min(widths) < 1.08
 

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy.stats import norm, rankdata
+from scipy.stats import norm, rankdata, truncnorm
 
 import frim_bridge as fb
 from frim_bridge.linalg.evidence import DenseEvidence
@@ -25,7 +25,6 @@ from frim_bridge.stages.calibrate.confounding import Confounding
 from frim_bridge.stages.calibrate.factor_columns import draw_columns
 from frim_bridge.stages.calibrate.factor_model import (
     COEFFICIENT_RIDGE,
-    LEVEL_WEIGHT,
     LEVEL_WEIGHTS,
     ROUGHNESS_SCALE,
     FactorModel,
@@ -38,12 +37,12 @@ GRID, BASIS = np.linspace(0, 1, 8), Basis(np.linspace(0, 1, 3))
 SPLINES, VISITS = BASIS.rows(GRID).toarray(), np.arange(8)
 STARTS, X = np.cumsum([0, 1, 2, 3, 2]), np.cos(VISITS)
 #: Weak data leave the priors, which the moves are about, most of the say.
-NOISE_SD = 5.0
+NOISE_SD = 2.0
 
 
 def papers_model():
     design = Design.plain(np.column_stack([np.ones(8), X]), ("Intercept", "x"))
-    return FactorModel(BASIS, nested_terms((2, 2)), Layout(STARTS, (2, 2)), design, np.full(2, 2.0))
+    return FactorModel(BASIS, nested_terms((2, 2)), Layout(STARTS, (2, 2)), design)
 
 
 def rich_model():
@@ -61,11 +60,11 @@ def rich_model():
         np.array([0, 0, 1, 0, 0, 0]),
     )
     layout = Layout(STARTS, (3, 2, 1), (np.array([0, 1, 2, 3, 4, 3, 5, 5]),))
-    return FactorModel(BASIS, terms, layout, design, np.linspace(1, 3, 6))
+    return FactorModel(BASIS, terms, layout, design)
 
 
 MODELS = {"paper's": papers_model(), "rich": rich_model()}
-TRADES = {model: Confounding.of(model) for model in MODELS.values()}
+CONFOUNDING = {model: Confounding.of(model) for model in MODELS.values()}
 BEND, MASS = BASIS.integral(2), BASIS.integral(0)
 
 
@@ -96,20 +95,20 @@ def curves_of(model, state):
 @cache
 def prior_draw(model, seed):
     rng, (terms, columns) = np.random.default_rng(seed), model.joined.shape
-    weights = np.where(model.adaptive, rng.choice(LEVEL_WEIGHTS, columns), LEVEL_WEIGHT)
-    scales = np.full(columns, ROUGHNESS_SCALE)
-    scales[model.adaptive] = model.adaptive_scale(weights[model.adaptive])
-    of_smooth, of_loadings = (
+    limits, centers = np.log(LEVEL_WEIGHTS), 4 * np.log(1.5 * np.pi * model.rank)
+    weights = np.exp(truncnorm.rvs(*((limit - centers) / 2 for limit in limits), centers, 2, random_state=rng))
+    sizes, of_smooth = (
+        np.abs(model.size_scales * rng.standard_cauchy(columns)),
         [smooth_strength(rng) for _ in range(terms)],
-        [half_cauchy_strength(rng, k) for k in scales],
     )
+    penalties = [BEND + weight * MASS for weight in weights]
     state = FactorState(
         np.column_stack([spline(k * BEND + COEFFICIENT_RIDGE * MASS, rng) for k in of_smooth]),
-        np.column_stack([spline(k * (BEND + w * MASS), rng) for k, w in zip(of_loadings, weights, strict=True)]),
+        sizes * np.column_stack([spline(own * np.trace(np.linalg.solve(own, MASS)), rng) for own in penalties]),
         rng.standard_normal((terms, columns)) * model.joined,
         rng.standard_normal(model.layout.size)[model.layout.index],
         np.array(of_smooth),
-        np.array(of_loadings),
+        sizes,
         weights,
         NOISE_SD,
     )
@@ -124,18 +123,19 @@ def prior_draw(model, seed):
 
 def statistics(model, state, y):
     bends, masses = (state.loadings.T @ matrix @ state.loadings for matrix in (BEND, MASS))
-    weighted = state.loading_strength[:, None] * (bends + state.level_weight[:, None] * masses)
+    of_bend, of_mass = model.loading_precisions(state)[:, :, None]
+    weighted = of_bend * bends + of_mass * masses
     return np.r_[
         np.nansum((y - curves_of(model, state)) ** 2),
         state.smooth_strength,
-        state.loading_strength,
+        state.sizes,
         state.level_weight,
         state.smooth_strength * roughness(state.smooth, BEND),
         roughness(state.smooth, MASS),
         np.abs(weighted[np.triu_indices(len(weighted))]),
         np.abs((state.scores.T @ state.scores)[np.triu_indices(state.scores.shape[1])]),
         np.abs(model.design.matrix.T @ state.scores).ravel(),
-        np.abs(state.shifts).ravel(),
+        np.abs(state.fixed_scores).ravel(),
     ]
 
 
@@ -149,14 +149,22 @@ def scores(model, state, data, rng):
     factor_chain.draw_scores(state, data.quadratic(model.layout, model.terms, state.loadings, state.coefficients), rng)
 
 
-def shift(model, state, data, rng):
+def with_mean(model, state, data, rng):
     on_columns = factor_moves.OnColumns(*data.on_columns(model.terms, state.loadings, state.coefficients), data.pattern)
-    factor_moves.shift_scores(model, TRADES[model].shifts, state, on_columns, rng)
+    factor_moves.exchange_with_mean(model, CONFOUNDING[model].with_mean, state, on_columns, rng)
 
 
-def shear(model, state, data, rng):
-    for each in TRADES[model].shears:
-        factor_moves.shear_levels(model, each, state, rng)
+def between_levels(model, state, data, rng):
+    for each in CONFOUNDING[model].between_levels:
+        factor_moves.exchange_levels(model, each, state, rng)
+
+
+def resize(model, state, data, rng):
+    """It leaves the scores and Gamma to be drawn afresh."""
+    quadratic = data.quadratic(model.layout, model.terms, state.loadings, state.coefficients)
+    factor_chain.resize_tail(model, state, quadratic, rng)
+    factor_chain.draw_fixed_scores(model, state, rng)
+    scores(model, state, data, rng)
 
 
 def without_data(step):
@@ -165,15 +173,16 @@ def without_data(step):
 
 STEPS = {
     "scores": scores,
-    "shift": shift,
-    "shear": shear,
+    "with the mean": with_mean,
+    "between levels": between_levels,
     "mix": without_data(factor_moves.mix_components),
     "rescale": without_data(factor_moves.rescale_components),
     "columns": lambda model, state, data, rng: draw_columns(model, data, state, rng),
-    "split": without_data(factor_chain.draw_shifts),
+    "split": without_data(factor_chain.draw_fixed_scores),
+    "resize": resize,
     "strengths": without_data(factor_chain.draw_strengths),
-    "level weights": without_data(factor_chain.draw_level_weights),
-    "sweep": lambda model, state, data, rng: factor_chain.sweep(model, TRADES[model], data, state, rng),
+    "sizes and weights": without_data(factor_chain.draw_loading_priors),
+    "sweep": lambda model, state, data, rng: factor_chain.sweep(model, CONFOUNDING[model], data, state, rng),
 }
 
 
@@ -207,7 +216,7 @@ def test_the_sweep_by_modes_leaves_it_unchanged():
     )
 
 
-@pytest.mark.parametrize("name", ["shear", "mix", "rescale", "split"])
+@pytest.mark.parametrize("name", ["between levels", "mix", "rescale", "split"])
 def test_the_moves_that_ignore_the_data_change_no_curve(name):
     model = MODELS["rich"]
     before, _, evidence = prior_draw(model, 3)
@@ -215,14 +224,14 @@ def test_the_moves_that_ignore_the_data_change_no_curve(name):
     np.testing.assert_allclose(curves_of(model, after), curves_of(model, before), atol=1e-6)
 
 
-def test_the_rich_model_has_every_kind_of_trade():
-    confounding = TRADES[MODELS["rich"]]
-    assert [shift.is_exact for shift in confounding.shifts] == [False, False, False, True]
-    assert [shear.effects.tolist() for shear in confounding.shears] == [[0, 1], [0], [1], [0], [1]]
+def test_the_rich_model_has_every_kind_of_alias():
+    confounding = CONFOUNDING[MODELS["rich"]]
+    assert [alias.is_exact for alias in confounding.with_mean] == [False, False, False, True]
+    assert [alias.effects.tolist() for alias in confounding.between_levels] == [[0, 1], [0], [1], [0], [1]]
 
 
 def test_a_step_with_the_wrong_prior_is_caught(monkeypatch):
-    monkeypatch.setattr(FactorModel, "roughness_scales", lambda model, state: np.ones(4))
+    monkeypatch.setattr(FactorModel, "log_size_prior", lambda model, sizes: -np.log(sizes + 1 / sizes) * 3)
     assert largest_drift(MODELS["paper's"], STEPS["rescale"]) > 4
 
 

@@ -1,4 +1,4 @@
-"""Whether a remainder is found where there is one, and only there, and whether its parameters are."""
+"""Whether a remainder is shrunk where there is none, and its parameters are found where there is one."""
 
 from dataclasses import replace
 
@@ -8,47 +8,57 @@ from scipy.signal import lfilter
 
 import frim_bridge as fb
 from benchmarks.true_curves import Design, simulate
+from frim_bridge.model.design import Design as ModelDesign
 from frim_bridge.model.families import get_family
+from frim_bridge.model.population import Model, Population
 from frim_bridge.model.residuals import ScalePosterior
+from frim_bridge.model.splines import Basis
+from frim_bridge.model.terms import nested_terms
 from frim_bridge.stages.calibrate import stage
-from frim_bridge.stages.remainder import detect
 from frim_bridge.stages.remainder.estimate import Estimate
+from frim_bridge.stages.remainder.negligible import is_negligible
 from frim_bridge.stages.remainder.scale_distribution import fit_scale_distribution, fit_volatility
 from frim_bridge.stages.remainder.visits import Leftovers, unexamined, weigh_scales
-from tests.support import FAMILIES, example, quick, rough_example
+from tests.support import FAMILIES, quick, rough_example
 
-WHITE = np.random.default_rng(0).standard_normal((200, 80))
-GRID, SUBJECT = np.linspace(0, 1, 80), np.arange(200) // 4
+WHITE = np.random.default_rng(0).standard_normal((2000, 80))
+GRID, SUBJECT = np.linspace(0, 1, 80), np.arange(2000) // 4
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_only_data_with_a_remainder_get_one(family):
-    assert example(family)[1]._record.model.remainder is None
-    assert rough_example(family)[2]._record.model.remainder is not None
+def test_a_needless_remainder_is_shrunk_and_leaves_the_components_their_variance(family):
+    shares = []
+    for record in (rough_example(family, remainder="none")[2]._record, rough_example(family)[2]._record):
+        remainder = np.exp(2 * record.scales.noise.mean()) * record.model.process.variances[:2].sum()
+        population = record.model.population
+        shares.append(remainder / (remainder + population.variances[population.random_terms.visit.components].sum()))
+    assert shares[0] < 0.1 < shares[1]
 
 
 @pytest.mark.parametrize(
-    ("residuals", "correlated", "spread"),
+    ("residuals", "negligible"),
     [
-        (WHITE, False, False),
-        (lfilter([1], [1, -0.1], WHITE), True, False),
-        (WHITE * (1 + GRID / 2), False, True),
-        (WHITE * (1 + SUBJECT % 2 / 4)[:, None], False, True),
-        (np.random.default_rng(1).standard_t(5, WHITE.shape), False, True),
+        (WHITE, True),
+        (lfilter([1], [1, -0.1], WHITE), False),
+        (WHITE * (1 + GRID / 2), False),
+        (WHITE * (1 + SUBJECT % 2 / 4)[:, None], False),
+        (np.random.default_rng(1).standard_t(5, WHITE.shape), False),
     ],
     ids=["white", "correlated", "along the domain", "between subjects", "heavy tails"],
 )
-def test_each_departure_is_noticed(residuals, correlated, spread):
-    residuals = np.where(np.arange(80) % 17 == SUBJECT[:, None], np.nan, residuals)
-    assert detect.correlated(get_family("gaussian"), residuals) == correlated
-    assert detect.wrongly_spread(get_family("gaussian"), residuals, GRID, SUBJECT) == spread
+def test_each_departure_is_noticed(residuals, negligible):
+    residuals = np.where(np.arange(80) % 17 == SUBJECT[:, None] % 50, np.nan, residuals)
+    curves = fb.Curves.from_matrix(residuals, SUBJECT, grid=GRID)
+    population = Population(Basis(GRID[::79]), np.zeros((4, 1)), np.ones((4, 8)), np.ones(8), nested_terms((4, 4)))
+    model = Model(curves, ModelDesign.plain(np.ones((2000, 1))), get_family("gaussian"), population)
+    assert is_negligible(model, np.full(8, 0.05), lambda rows: residuals[rows]) == negligible
 
 
 def test_the_process_and_the_noise_are_recovered():
     curves, _ = simulate(Design("rough", case=1, subjects=80, visits=4), 2)
     fit = quick(curves, method="calibrated", components=0.99)
     process, noise_sd = fit._record.model.remainder.process, np.exp(fit._record.scales.noise.mean())
-    assert fit.components == (4, 4)
+    assert all(4 <= count <= 6 for count in fit.components)
     assert noise_sd * np.sqrt(process.variances[:2].sum()) == pytest.approx(0.7, rel=0.15)
     assert process.ranges[0] == pytest.approx(0.1, rel=0.4)
     found = noise_sd * np.sqrt(process.variances_at(np.array([0.25, 0.5, 0.75]))[:, 2])

@@ -1,4 +1,4 @@
-"""Credible limits from draws."""
+"""Credible limits, from moments or from draws."""
 
 from functools import lru_cache
 
@@ -12,22 +12,24 @@ from frim_bridge.kernels.jit import finite_kernel
 
 
 def limits(
-    draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float, band: Band
-) -> tuple[FloatArray, FloatArray]:
-    """Equal-tailed limits from the (points, draws) of one curve, whose `mean` and `sd` are known.
+    sd: FloatArray, prob: float, band: Band, reach: FloatArray | None, errors: DrawArray | None = None
+) -> FloatArray:
+    """The lower and the upper limit, less the mean, in a new first axis.
 
-    A simultaneous band is as many SDs wide as holds `prob` of the whole curves, and contains the pointwise one.
+    Pointwise they lie `reach` away if that is known, and otherwise at the quantiles of one curve's (points, draws)
+    `errors`. A simultaneous band is as many SDs wide as holds `prob` of those whole curves, and contains the pointwise
+    one.
     """
-    lower, upper = (quantiles(draws, tail, mean, sd) for tail in ((1 - prob) / 2, (1 + prob) / 2))
-    return (lower, upper) if band == "pointwise" else widened(lower, upper, draws, mean, sd, prob)
-
-
-def widened(
-    lower: FloatArray, upper: FloatArray, draws: DrawArray, mean: FloatArray, sd: FloatArray, prob: float
-) -> tuple[FloatArray, FloatArray]:
-    """The simultaneous band that goes with the pointwise limits `lower` and `upper`."""
-    reach = sd * quantiles(_farthest(draws, mean, sd)[None], prob, np.array([1.5]), np.array([0.7]))
-    return np.minimum(lower, mean - reach), np.maximum(upper, mean + reach)
+    if reach is not None:
+        found = np.array([-reach, reach])
+    else:
+        assert errors is not None
+        found = np.array([quantiles(errors, tail, sd) for tail in ((1 - prob) / 2, (1 + prob) / 2)])
+    if band == "pointwise":
+        return found
+    assert errors is not None
+    whole = sd * np.quantile(_farthest(errors, sd), prob, method="weibull")
+    return np.array([np.minimum(found[0], -whole), np.maximum(found[1], whole)])
 
 
 def count_limits(outcomes: FloatArray, prob: float, band: Band) -> tuple[FloatArray, FloatArray]:
@@ -80,61 +82,46 @@ def _mixture_table(prob: float) -> tuple[FloatArray, FloatArray]:
     return tails, np.array([brentq(excess, -1, 1e6, (tail,)) for tail in tails])
 
 
-def quantiles(draws: DrawArray, prob: float, mean: FloatArray, sd: FloatArray) -> FloatArray:
-    """`np.quantile(draws, prob, axis=1, method="weibull")`, several times faster; `mean` and `sd` guide the search.
+def quantiles(errors: DrawArray, prob: float, sd: FloatArray) -> FloatArray:
+    """Of each row of draws about 0, to within a quarter of their Monte Carlo error. The `sd` guides the search.
 
     The k-th of n draws has probability k / (n + 1) below it on average. NumPy's default rule gives narrower bands.
     """
-    count, z = draws.shape[1], float(ndtri(prob))
-    position = min(max(prob * (count + 1), 1), count)
-    rank = min(int(position), count - 1)
-    spacing = np.sqrt(2 * np.pi) * np.exp(z * z / 2) / count
-    return _between_ranks(draws, rank, position - rank, mean + z * sd, spacing * sd)
+    count, z = errors.shape[1], float(ndtri(prob))
+    under, spacing = min(max(prob * (count + 1) - 0.5, 1), count - 1), np.sqrt(2 * np.pi) * np.exp(z * z / 2) / count
+    return _thresholds(errors, under, max(np.sqrt(count * prob * (1 - prob)) / 4, 0.5), z * sd, spacing * sd)
 
 
 @finite_kernel
-def _between_ranks(draws: DrawArray, rank: int, share: float, guess: FloatArray, spacing: FloatArray) -> FloatArray:
-    """Interpolate between each row's `rank`-th smallest draw and the next.
+def _thresholds(draws: DrawArray, under: float, tolerance: float, guess: FloatArray, spacing: FloatArray) -> FloatArray:
+    """For each row, a value with about so many draws `under` it.
 
-    Counting the draws under a threshold vectorises, where sorting hardly does. So search for a threshold with
-    `rank` draws under it: by steps of the expected `spacing` of the draws, then by bisection.
+    Counting the draws under a threshold vectorises, where sorting hardly does. So the search goes by steps of the
+    expected `spacing` of the draws, and then by bisection.
     """
     out, huge = np.empty(len(draws)), np.float32(3e38)
     for row in range(len(draws)):
         low, high, threshold = -huge, huge, np.float32(guess[row])
-        step, under = spacing[row] + 1e-6 * abs(guess[row]) + 1e-30, np.int32(0)
-        while True:
-            under = np.int32(0)
+        step = spacing[row] + 1e-6 * abs(guess[row]) + 1e-30
+        while low < threshold < high:
+            out[row], found = threshold, np.int32(0)
             for draw in range(draws.shape[1]):
-                under = np.int32(under + np.int32(draws[row, draw] < threshold))
-            if under == rank:
+                found = np.int32(found + np.int32(draws[row, draw] < threshold))
+            if abs(under - found) <= tolerance:
                 break
-            if under < rank:
-                low = threshold
-            else:
-                high = threshold
-            threshold = np.float32(threshold + (rank - under) * step)
-            step *= 1.3
+            low, high = (threshold, high) if found < under else (low, threshold)
+            threshold, step = np.float32(threshold + (under - found) * step), 1.3 * step
             if not low < threshold < high:
                 threshold = np.float32(low / 2 + high / 2)
-                if not low < threshold < high:
-                    break
-        # Unless the two draws are tied at `low`, they are the nearest ones on either side of the threshold.
-        below, above = -huge, huge
-        for draw in range(draws.shape[1]):
-            value = draws[row, draw]
-            below = max(below, value if value < threshold else -huge)
-            above = min(above, huge if value < threshold else value)
-        out[row] = below + share * (float(above) - below) if under == rank else low
     return out
 
 
 @finite_kernel
-def _farthest(draws: DrawArray, mean: FloatArray, sd: FloatArray) -> DrawArray:
-    """Each drawn curve's largest distance from the mean, in SDs."""
+def _farthest(draws: DrawArray, sd: FloatArray) -> DrawArray:
+    """Each drawn curve's largest distance from 0, in SDs."""
     out = np.zeros(draws.shape[1], np.float32)
     for row in range(len(draws)):
-        middle, scale = np.float32(mean[row]), np.float32(1 / max(sd[row], 1e-30))
+        scale = np.float32(1 / max(sd[row], 1e-30))
         for draw in range(len(out)):
-            out[draw] = max(out[draw], abs(draws[row, draw] - middle) * scale)
+            out[draw] = max(out[draw], abs(draws[row, draw]) * scale)
     return out

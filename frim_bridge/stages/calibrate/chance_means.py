@@ -1,0 +1,169 @@
+"""The groups' chance mean, which the data cannot tell from the coefficient functions.
+
+How far that mean may lie from 0 would be a matter of the priors, and a few curves with many points mislead priors
+about smoothness: their bands are too narrow. So Student's argument takes its place. The drawn curves of the groups are
+regressed on the groups' covariates. The fit goes into the coefficients, with an error that has the residuals' own
+covariance and degrees of freedom. With many groups this is what the posterior says anyway.
+
+Where the groups' curves are well determined this is the t interval of their means, at every point. A level inside
+another hands its groups' means to the outer one, as in a nested analysis of variance. So it does not matter to which of
+the two the priors gave a feature that all of a subject's sessions share.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.model.population import Spread, compressed, symmetric_root
+from frim_bridge.model.terms import RandomTerm
+from frim_bridge.stages.calibrate.confounding import SAME, Confounding, MeanAlias, subspace
+from frim_bridge.stages.calibrate.factor_model import FactorModel
+
+#: The groups' curves are formed for so many groups and draws at a time.
+CURVES_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """Least squares on those `covariates` of the groups for which the fixed terms stand in exactly.
+
+    inverse: (covariates, groups). to_terms: (effects, terms, groups), from the groups' values to what each effect's fit
+    adds to the coefficients. degrees: of freedom, in the residuals.
+    """
+
+    covariates: FloatArray
+    inverse: FloatArray
+    to_terms: FloatArray
+    degrees: int
+
+    @classmethod
+    def of(cls, alias: MeanAlias, effects: slice, outer: IntArray | None = None) -> "_Regression":
+        """With each group's `outer` one, the regression is within those."""
+        exact, centred, taken = alias.exact_directions(effects), alias.covariates, 0
+        if outer is not None:
+            centred, taken = centred - (_averaging(outer) @ centred)[outer], int(outer.max()) + 1
+        directions = exact @ subspace(centred @ exact, null=False)
+        inverse, degrees = np.linalg.pinv(centred @ directions), max(len(centred) - taken - directions.shape[1], 1)
+        return cls(
+            alias.covariates @ directions, inverse, alias.standing_in[effects].mT @ directions @ inverse, degrees
+        )
+
+    def residuals(self, values: FloatArray) -> FloatArray:
+        """Of (draws, groups, n) `values`."""
+        return values - self.covariates @ (self.inverse @ values)
+
+
+def _averaging(outer: IntArray) -> csr_array:
+    """(outer groups, groups)."""
+    return csr_array((1 / np.bincount(outer)[outer], (outer, np.arange(len(outer)))))
+
+
+def _by_effect(loadings: FloatArray, term: RandomTerm) -> FloatArray:
+    """(draws, effects, splines, components)."""
+    return np.stack(np.split(loadings[:, :, term.columns], len(term.effects), axis=2), axis=1)
+
+
+def recentred(
+    model: FactorModel, coefficients: FloatArray, loadings: FloatArray, scores: list[FloatArray]
+) -> tuple[FloatArray, list["MeanError"]]:
+    """The coefficients' draws with the groups' chance means in them, and the error of each outer term's.
+
+    A draw moves only along what the scores can take back, so that no visit's curve changes: the covariates that the
+    fixed terms have for all the effects of a term.
+    """
+    errors = []
+    for alias, u in zip(Confounding.of(model).with_mean, scores, strict=False):
+        own, fit = _by_effect(loadings, alias.term), _Regression.of(alias, slice(None))
+        coefficients = coefficients + np.einsum("dzsk,dztk->dst", own, fit.to_terms @ u[:, None])
+        if len(fit.inverse):
+            residuals, own = fit.residuals(u), own.reshape(len(u), -1, alias.term.size)
+            products = np.einsum("dak,dbk->ab", own @ (residuals.mT @ residuals), own, optimize=True) / len(u)
+            errors.append(MeanError(alias.term, compressed(fit.to_terms), products / fit.degrees, fit.degrees))
+    return coefficients, errors
+
+
+@dataclass(frozen=True, eq=False)
+class MeanError:
+    """weights: (effects, terms, n), of n independent means. covariance: of a group's curves, its effects end to end."""
+
+    term: RandomTerm
+    weights: FloatArray
+    covariance: FloatArray
+    degrees: int
+
+    def root(self, functions: FloatArray, projection: FloatArray) -> FloatArray:
+        """(splines, terms, rank), as far as it lies along the `functions`. `projection` gives a curve's scores."""
+        return _error_root(self.weights, functions @ symmetric_root(projection @ self.covariance @ projection.T))
+
+
+def coefficient_spread(
+    model: FactorModel,
+    coefficients: FloatArray,
+    loadings: FloatArray,
+    scores: list[FloatArray],
+    center: FloatArray,
+    to_terms: FloatArray,
+) -> Spread:
+    """The coefficients' error about their `center`, in the terms that `to_terms` takes them to.
+
+    Here each effect has its own covariates.
+    """
+    aliases = Confounding.of(model).with_mean[:-1]
+    fits = {
+        alias.term: [_by_effect_and_host(model, alias, z) for z in range(len(alias.term.effects))] for alias in aliases
+    }
+    coefficients, products = coefficients.copy(), dict.fromkeys(fits, np.zeros(()))
+    count = -(-len(loadings) * max(u.shape[1] for u in scores) // CURVES_AT_ONCE)
+    for draws in np.array_split(np.arange(len(loadings)), min(count, len(loadings))):
+        curves = {
+            term: u[draws, None] @ _by_effect(loadings[draws], term).mT for term, u in zip(fits, scores, strict=True)
+        }
+        for term in reversed(fits):
+            own = curves[term]
+            for z, (fit, host, outer) in enumerate(fits[term]):
+                coefficients[draws] += (fit.to_terms[0] @ own[:, z]).mT
+                own[:, z] = fit.residuals(own[:, z])
+                if host is not None and outer is not None:
+                    averaging = _averaging(outer)
+                    means = np.array([averaging @ draw for draw in own[:, z]])
+                    curves[host[0]][:, host[1]] += means
+                    own[:, z] -= means[:, outer]
+            residuals = own.swapaxes(1, 2).reshape(-1, own.shape[1] * own.shape[3])
+            products[term] = products[term] + residuals.T @ residuals / len(loadings)
+    roots = [((coefficients - center) @ to_terms.T).transpose(1, 2, 0).copy() / np.sqrt(len(loadings) - 1)]
+    for term in reversed(fits):
+        weights = np.array([to_terms @ fit.to_terms[0] / np.sqrt(fit.degrees) for fit, _, _ in fits[term]])
+        roots.append(_error_root(compressed(weights), symmetric_root(products[term])))
+    degrees = [min(fit.degrees for fit, _, _ in fits[term]) for term in reversed(fits)]
+    return Spread(tuple(roots), np.array(degrees, dtype=float))
+
+
+def _error_root(weights: FloatArray, curves: FloatArray) -> FloatArray:
+    """(splines, terms, rank), from the (effects, terms, n) `weights` of n independent sums of the columns of `curves`.
+
+    Those have each effect's splines in turn.
+    """
+    root = np.einsum("ztg,zsk->stgk", weights, curves.reshape(len(weights), -1, curves.shape[1]), optimize=True)
+    return compressed(root.reshape(*root.shape[:2], -1))
+
+
+def _by_effect_and_host(
+    model: FactorModel, alias: MeanAlias, effect: int
+) -> tuple[_Regression, tuple[RandomTerm, int] | None, IntArray | None]:
+    """One effect's regression; the effect outside it that takes its groups' means; and each group's group there."""
+    host = _same_effect_outside(model, alias.term, effect)
+    outer = None if host is None else model.groups(host[0])[model.first_visits[alias.term]]
+    return _Regression.of(alias, slice(effect, effect + 1), outer), host, outer
+
+
+def _same_effect_outside(model: FactorModel, term: RandomTerm, effect: int) -> tuple[RandomTerm, int] | None:
+    """The nearest term of an outer level that has the same multiplier, and that effect's number in it."""
+    design, own = model.design, term.first_effect + effect
+    for outer in reversed([t for t in model.terms if t.first_effect < own and t.level != term.level]):
+        for number, other in enumerate(np.r_[outer.multipliers]):
+            alike = np.abs(design.multipliers[:, other] - design.multipliers[:, own]).max() < SAME
+            if alike and design.effect_channel[other] == design.effect_channel[own]:
+                return outer, number
+    return None
