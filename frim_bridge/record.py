@@ -1,7 +1,6 @@
 """Everything that a fit knows. `Fit` is the public face of one, and a stored fit is one on disk."""
 
-import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.choices import Method
-from frim_bridge.data.columns import Labels, label_list, printed_label, to_locations
+from frim_bridge.data.columns import Labels, label_list, to_locations
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.labels import match_labels
 from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import DataError
 from frim_bridge.model.domain import Domain
@@ -249,18 +249,6 @@ def with_part(table: pd.DataFrame, part: PartName) -> pd.DataFrame:
 def part_seed(seed: int, part: PartName | None) -> int:
     """A hurdle model's amount has random streams of its own."""
     return seed + (1 << 40) * (part == PARTS[1])
-
-
-def match_labels(known: pd.Index, labels: Iterable[Hashable]) -> IntArray:
-    """The position of each label in `known`, or -1. Failing an equal label, one that prints the same will do."""
-    exact = {label: code for code, label in enumerate(known)}
-    printed = {_as_printed(label): code for code, label in enumerate(known)}
-    return np.array([exact.get(label, printed.get(_as_printed(label), -1)) for label in labels], dtype=np.intp)
-
-
-def _as_printed(label: object) -> str:
-    """A column with a missing value turns 101 into 101.0."""
-    return re.sub(r"^(-?\d+)\.0$", r"\1", printed_label(label))
 
 
 def new_streams(seed: int, count: int, generation: int = 0) -> IntArray:

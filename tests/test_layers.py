@@ -24,6 +24,7 @@ LAYERS = [
     "linalg",
     "datasets",
     "model",
+    "smoothing",
     "data",
     "engines",
     "kernels",

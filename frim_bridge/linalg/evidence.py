@@ -14,8 +14,8 @@ from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import Model
-from frim_bridge.model.splines import BANDS, Basis
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.smoothing.splines import BANDS, Basis
 from frim_bridge.system.memory import require_memory
 
 #: Keeps the noise variance positive when the model fits the data exactly.

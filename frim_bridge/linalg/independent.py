@@ -22,7 +22,7 @@ from frim_bridge.linalg.evidence import (
 )
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.population import Model, combine, spread
-from frim_bridge.model.splines import Placement
+from frim_bridge.smoothing.splines import Placement
 from frim_bridge.system.parallel import checkpoint
 
 POINTS_PER_BLOCK = 50_000

@@ -13,8 +13,8 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import Family
 from frim_bridge.model.residuals import Remainder, ResidualProcess, ScalePosterior
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.smoothing.splines import Basis
 
 #: A visit's log scales are rounded to multiples of this, which changes an SD by at most 5%. Visits with equal ones
 #: share their matrices. They are also held within these limits.

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
-from frim_bridge.model.splines import Basis
+from frim_bridge.smoothing.splines import Basis
 
 #: The order of the last axis wherever there is a value for each source. A family without noise never uses the last.
 SOURCES = ("rough", "smooth", "noise")

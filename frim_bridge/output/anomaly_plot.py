@@ -13,9 +13,10 @@ from frim_bridge.curves.anomalies.paper_rule import pooled_band, visit_effect
 from frim_bridge.curves.updating.new_data import new_model
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.labels import match_labels
 from frim_bridge.errors import DataError
 from frim_bridge.output.plot_parts import BAND, BLUE, RED, as_panels, base, observations, plain
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 
 PARTS = ("data: the new visit (blue) and the others", "visit effect: the new visit, and the others' band")
 

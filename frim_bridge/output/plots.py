@@ -14,6 +14,7 @@ from frim_bridge.choices import Band, Level, PlotKind, Scale
 from frim_bridge.curves.bands import bands
 from frim_bridge.curves.request import PREDICTOR, CurveRequest
 from frim_bridge.data.columns import Labels, label_list
+from frim_bridge.data.labels import match_labels
 from frim_bridge.errors import DataError, require_choice, require_count
 from frim_bridge.model.families import PARTS, PartName
 from frim_bridge.model.terms import INTERCEPT
@@ -37,7 +38,7 @@ from frim_bridge.output.plot_parts import (
     weekday_order,
 )
 from frim_bridge.questions.stretches import stretches
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 
 #: How many subjects, or groups of a middle level, are shown if none are named; and how many visits if none are.
 EXAMPLE_GROUPS, MOST_VISITS = 9, 21

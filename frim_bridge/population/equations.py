@@ -21,9 +21,9 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.model.design import Design
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.model.population import symmetric_root
-from frim_bridge.model.splines import Basis
 from frim_bridge.population.knots import Nodes
 from frim_bridge.population.working_scale import WorkingScale
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.system.parallel import checkpoint
 
 #: A block of whole subjects has about this many points.

@@ -7,11 +7,11 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.model.population import compressed
-from frim_bridge.population.cr2 import Leverages, observed_leverages
-from frim_bridge.population.degrees import InfluenceCovariance
 from frim_bridge.population.equations import Equations, Functions
 from frim_bridge.population.knots import ZONES
 from frim_bridge.population.regression import Solution
+from frim_bridge.population.variance.cr2 import Leverages, observed_leverages
+from frim_bridge.population.variance.degrees import InfluenceCovariance
 
 
 @dataclass(frozen=True, eq=False)

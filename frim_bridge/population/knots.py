@@ -14,7 +14,7 @@ from scipy.linalg import null_space
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.curves import Curves
 from frim_bridge.model.domain import Domain
-from frim_bridge.model.splines import Basis
+from frim_bridge.smoothing.splines import Basis
 
 #: The coarsest splines have this many intervals, which are called zones. One is as wide as a default bin.
 ZONES = 20

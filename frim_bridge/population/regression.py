@@ -16,9 +16,9 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
-from frim_bridge.population.cr2 import Leverages
 from frim_bridge.population.equations import Equations, Functions, Sums
 from frim_bridge.population.knots import ZONES, Splines
+from frim_bridge.population.variance.cr2 import Leverages
 from frim_bridge.system.memory import require_memory
 
 #: The chance that noise alone adds a knot anywhere. With under 30 subjects it does so more often, which costs a little

@@ -15,11 +15,12 @@ from formulaic import ModelSpec
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import Averaging
 from frim_bridge.data.columns import Labels, find_column, label_list
+from frim_bridge.data.labels import match_labels
 from frim_bridge.errors import DataError, require_choice, require_number
 from frim_bridge.model.covariates import Covariates, plain_factor
 from frim_bridge.model.known import column_numbers
 from frim_bridge.model.model_matrix import fixed_rows, fixed_spec
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 
 MOST_CELLS = 1_000_000
 Given = Mapping[str, Labels]

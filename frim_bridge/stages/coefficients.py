@@ -11,13 +11,13 @@ from frim_bridge.model.domain import Domain
 from frim_bridge.model.families.links import Link
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.model.population import Model, Spread
-from frim_bridge.model.splines import Basis
 from frim_bridge.population.checks import hidden_features, serial_correlation
 from frim_bridge.population.equations import Equations, Functions, subject_blocks
 from frim_bridge.population.influence import Influence
 from frim_bridge.population.knots import MOST_NODES, Nodes
 from frim_bridge.population.regression import Regression
 from frim_bridge.population.working_scale import Additive, Conditional, Marginal
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.system.numerics import require_finite
 

@@ -9,9 +9,9 @@ import frim_bridge as fb
 from frim_bridge.engines import stan
 from frim_bridge.model.population import Model, Population
 from frim_bridge.model.residuals import Remainder, ResidualProcess
-from frim_bridge.model.splines import Basis
 from frim_bridge.output.diagnostics import import_arviz
 from frim_bridge.plan import make_plan
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.calibrate.chains import run_chain
 from frim_bridge.stages.calibrate.refit import Refit
 from frim_bridge.stages.remainder.propagation import first_working

@@ -10,8 +10,8 @@ from frim_bridge.model.families import get_family
 from frim_bridge.model.population import Model, Population
 from frim_bridge.model.residuals import ResidualProcess, Volatility
 from frim_bridge.model.scales import LogScales
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import nested_terms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.remainder.visits import propagate, unexamined
 from frim_bridge.stages.scores.plain_stan import sample_plain_remainder
 from frim_bridge.stages.scores.problem import ScoreProblem

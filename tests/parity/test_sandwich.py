@@ -11,13 +11,13 @@ import frim_bridge as fb
 from benchmarks.findings import whole_fit
 from benchmarks.study_designs import Study
 from frim_bridge.model.domain import Domain
-from frim_bridge.model.splines import Basis
 from frim_bridge.plan import make_plan
 from frim_bridge.population.equations import Equations, Functions
 from frim_bridge.population.influence import Influence
 from frim_bridge.population.knots import Nodes
 from frim_bridge.population.regression import Regression
 from frim_bridge.population.working_scale import Additive
+from frim_bridge.smoothing.splines import Basis
 from tests.parity.sandwich_case import FORMULA, RECORDED, table
 
 

@@ -8,14 +8,14 @@ from scipy.linalg import block_diag
 from benchmarks import mixed_curves
 from frim_bridge.model.domain import Domain
 from frim_bridge.model.families import Hurdle, get_family
-from frim_bridge.model.splines import Basis
 from frim_bridge.plan import make_plan
-from frim_bridge.population.cr2 import Leverages
-from frim_bridge.population.degrees import InfluenceCovariance
 from frim_bridge.population.equations import Equations, Functions
 from frim_bridge.population.knots import Nodes
 from frim_bridge.population.random_field import angles, pointwise_chance
+from frim_bridge.population.variance.cr2 import Leverages
+from frim_bridge.population.variance.degrees import InfluenceCovariance
 from frim_bridge.population.working_scale import Additive
+from frim_bridge.smoothing.splines import Basis
 
 
 @pytest.mark.parametrize("model", ["intercepts", "independent slope", "session slopes", "varying"])

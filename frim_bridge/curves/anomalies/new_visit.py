@@ -12,6 +12,7 @@ from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.curves.block import take_subjects
 from frim_bridge.curves.paths import draw_log_scales, simulate_remainder
 from frim_bridge.data.columns import printed_label
+from frim_bridge.data.labels import match_labels
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.linalg.independent import LONGEST_STEP
 from frim_bridge.linalg.layout import Layout
@@ -20,7 +21,7 @@ from frim_bridge.model.families import Family
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import ResidualProcess
 from frim_bridge.model.scales import LogScales
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 from frim_bridge.stages.scores.approximation import quadratic_at
 
 

@@ -10,12 +10,13 @@ from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.data.columns import find_column, has_column, printed_label, to_covariate
 from frim_bridge.data.courses import Course
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.labels import match_labels
 from frim_bridge.data.packing import identify_visits, pack_rows
 from frim_bridge.errors import DataError
 from frim_bridge.model.known import Known
 from frim_bridge.model.model_matrix import extend_design
 from frim_bridge.model.population import Model
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 
 
 def _as_known(known: pd.Index, labels: pd.Index) -> list[Hashable]:

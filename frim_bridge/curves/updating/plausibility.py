@@ -10,8 +10,9 @@ import pandas as pd
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.columns import find_column
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.labels import match_labels
 from frim_bridge.errors import DataError, FrimWarning
-from frim_bridge.record import Record, match_labels
+from frim_bridge.record import Record
 
 #: Locations are in larger units if both their steps and their whole reach are this many times smaller than the fit's.
 SMALLER = 4.0

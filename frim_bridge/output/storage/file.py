@@ -27,7 +27,6 @@ from frim_bridge.model.formula import Formula, parse_formula
 from frim_bridge.model.known import Known
 from frim_bridge.model.population import Model, Population
 from frim_bridge.model.scales import LogScales
-from frim_bridge.model.splines import Basis
 from frim_bridge.output.storage.design import design_entries, read_courses, read_design
 from frim_bridge.output.storage.influence import influence_variables, read_influence
 from frim_bridge.output.storage.labels import decode_labels, decode_table, encode_labels, encode_table
@@ -35,6 +34,7 @@ from frim_bridge.output.storage.population import draws_variables, read_draws
 from frim_bridge.output.storage.remainder import read_remainder, remainder_variables
 from frim_bridge.output.storage.spread import is_joint, joint_spread, read_spread, spread_variables
 from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.scores.problem import Posterior
 from frim_bridge.system.files import atomic_path
 from frim_bridge.system.memory import require_memory

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from frim_bridge.model.splines import Basis
-from frim_bridge.population.cr2 import Leverages
 from frim_bridge.population.equations import Functions
 from frim_bridge.population.influence import Influence
+from frim_bridge.population.variance.cr2 import Leverages
+from frim_bridge.smoothing.splines import Basis
 
 
 def influence_variables(influence: Influence) -> dict[str, tuple[str, NDArray[np.generic]]]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frim_bridge.model.residuals import Remainder, ResidualProcess, Volatility, Widening, Working
-from frim_bridge.model.splines import Basis
+from frim_bridge.smoothing.splines import Basis
 
 
 def remainder_variables(remainder: Remainder) -> dict[str, tuple[str, NDArray[np.generic]]]:

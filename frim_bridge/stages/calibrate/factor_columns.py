@@ -11,7 +11,7 @@ from frim_bridge.kernels.jit import kernel
 from frim_bridge.linalg.evidence import DenseEvidence, Evidence, multiply
 from frim_bridge.linalg.gaussian import draw_normal, solve_with_noise
 from frim_bridge.linalg.packed import packed_positions, scatter_by_pattern
-from frim_bridge.model.splines import BANDS, to_bands
+from frim_bridge.smoothing.splines import BANDS, to_bands
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState, roughness
 
 BROKE_DOWN = 'The refit of the eigenfunctions broke down. Use fewer components, or method="paper".'

@@ -19,8 +19,8 @@ from scipy.linalg import eigh
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.model.design import Design
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerm, RandomTerms
+from frim_bridge.smoothing.splines import Basis
 
 #: A loading's precision is proportional to the integral of f''^2 + w f^2. Its level weight w lies between these: from
 #: nearly straight lines to waves as short as the splines allow.

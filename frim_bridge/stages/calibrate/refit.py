@@ -14,9 +14,9 @@ from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import Model, Population, combine
-from frim_bridge.model.splines import DEGREE, Basis
 from frim_bridge.model.standard import standardize
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.smoothing.splines import DEGREE, Basis
 from frim_bridge.stages.calibrate.chains import FactorDraws, run_chain
 from frim_bridge.stages.calibrate.factor_chain import draw_loading_priors, draw_scores, draw_strengths
 from frim_bridge.stages.calibrate.factor_model import FactorModel

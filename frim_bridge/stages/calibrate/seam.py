@@ -7,7 +7,7 @@ and curvature agree at the seam, which pools what the two ends say. A visit's en
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.splines import Basis
+from frim_bridge.smoothing.splines import Basis
 
 #: Nearness is the integral of f^2 + h^4 f''^2 for this h. The change fades within about 4 h, as a share of the domain.
 REACH = 0.03

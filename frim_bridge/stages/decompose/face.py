@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.stages.decompose.smoothing_spline import fill_gaps
+from frim_bridge.smoothing.smoothing_spline import fill_gaps
 
 LAMBDAS = np.exp(np.linspace(-20, 20, 100))
 TRACE_DISCOUNT = 0.7

@@ -3,9 +3,9 @@
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
+from frim_bridge.smoothing.thin_plate import ThinPlate
 from frim_bridge.stages.decompose.face import INNER_SHARE, Face, Spectrum
 from frim_bridge.stages.decompose.result import LEVELS, Mfpca, MfpcaProblem
-from frim_bridge.stages.decompose.thin_plate import ThinPlate
 
 MEAN_RANK = 10
 NO_NOISE = 1e-10

@@ -11,12 +11,12 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.errors import DataError, require_count, require_probability
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import compressed
-from frim_bridge.model.splines import carry
+from frim_bridge.smoothing.splines import carry
+from frim_bridge.smoothing.thin_plate import ThinPlate
 from frim_bridge.stages.decompose import native, refund
 from frim_bridge.stages.decompose.mfpca import FEWEST_OBSERVED, decompose_curves, even_knots, most_knots
 from frim_bridge.stages.decompose.other_terms import with_other_terms
 from frim_bridge.stages.decompose.result import LEVELS, Decomposition, MfpcaProblem
-from frim_bridge.stages.decompose.thin_plate import ThinPlate
 from frim_bridge.stages.local.result import LocalFits
 
 #: The number of components of each random term, or the share of variance to keep of each.

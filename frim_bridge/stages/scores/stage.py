@@ -11,8 +11,8 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.families import Family
 from frim_bridge.model.population import Population, Spread
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.convergence import disagreement, largest_rhat
 from frim_bridge.stages.decompose.result import Decomposition
 from frim_bridge.stages.scores import gaussian, generalized, stan

@@ -18,8 +18,8 @@ from frim_bridge.linalg.layout import Layout
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import get_family
 from frim_bridge.model.population import Model, Population
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import SUBJECT, VISIT, Level, RandomTerm, RandomTerms, nested_terms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.calibrate import factor_chain, factor_moves
 from frim_bridge.stages.calibrate.confounding import Confounding
 from frim_bridge.stages.calibrate.factor_columns import draw_columns

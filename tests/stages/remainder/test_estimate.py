@@ -12,8 +12,8 @@ from frim_bridge.model.design import Design as ModelDesign
 from frim_bridge.model.families import get_family
 from frim_bridge.model.population import Model, Population
 from frim_bridge.model.residuals import ScalePosterior
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import nested_terms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.calibrate import stage
 from frim_bridge.stages.remainder.estimate import Estimate
 from frim_bridge.stages.remainder.negligible import is_negligible

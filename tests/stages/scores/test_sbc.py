@@ -10,8 +10,8 @@ from frim_bridge.linalg.layout import Layout
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import get_family
 from frim_bridge.model.population import Model, Population, combine
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import nested_terms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.scores.problem import ScoreProblem
 from frim_bridge.stages.scores.stage import sample_scores
 from tests.support import FAMILIES

@@ -11,8 +11,8 @@ from frim_bridge.linalg.quadratic import Normal
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import get_family
 from frim_bridge.model.population import Model, Population, combine
-from frim_bridge.model.splines import Basis
 from frim_bridge.model.terms import nested_terms
+from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.scores import generalized
 from frim_bridge.stages.scores.approximation import quadratic_at
 from frim_bridge.stages.scores.cubic import fit_cubic

@@ -5,7 +5,7 @@ from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.model.splines import carry
+from frim_bridge.smoothing.splines import carry
 
 #: mgcv's controls. GCV is often flat or has several minima, so where the search starts and stops matters.
 TOLERANCE = 1e-7

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.population.cr2 import Leverages
+from frim_bridge.population.variance.cr2 import Leverages
 
 #: A statement about a whole curve tests each point at a level of about 0.05 / 20. At that quantile u of t, the
 #: expectation of exp(-u^2 V / 2) for its variance V is about exp(-TAIL / 2), whatever the degrees of freedom.
