@@ -34,6 +34,9 @@ RANGE_POWERS = np.array([1.0, 3, 0])
 RANGES, INTENSITIES, OF_PROCESS = slice(0, 2), slice(2, 5), 5
 #: The outer levels' scores and the working observations are held during a search, so it goes at most this far.
 LONGEST_STEP = 4.0
+#: A working observation can be nearly linear, and then rewards any variance, where the real one would not. So with
+#: those a search raises the remainder's variance at no point by more than this factor.
+LARGEST_GROWTH = 4.0
 #: Of the outcome's variance, or on the link scale: the least that a source can have.
 LEAST_VARIANCE = 1e-7
 #: The least and the greatest strength of the profiles' penalty on their squared slope, over a domain of length 1.
@@ -62,6 +65,7 @@ class ProcessFit:
         self.process, self.series, self.columns, self.unit = process, series, columns, unit
         self.components = slice(OF_PROCESS, OF_PROCESS + model.population.components[-1])
         self.scales, self.free = np.exp(model.mean_log_scales[rows]), np.array([1.0, 1.0, family.has_noise])
+        self.is_exact = family.is_quadratic
         self.effects = PROFILE_EFFECTS * self.free
         slopes, waves = eigh(basis.integral(1), basis.integral(0))
         self.slopes, self.waves = slopes[1:], waves[:, 1:]
@@ -148,6 +152,11 @@ class ProcessFit:
         of_process = VARIANCE_SHAPE * slopes.T @ slopes + np.diag(np.r_[np.full(2, RANGE_SCALE**-2 / 2), 1 - self.free])
         return np.asarray(centred.T @ centred + block_diag(of_process, np.eye(len(x[self.components]))))
 
+    def _growth(self, before: FloatArray, after: FloatArray) -> float:
+        """The largest factor between these two on the remainder's variance."""
+        old, new = (own.variances_for(self.splines @ own.profiles) for own in map(self.unpack, (before, after)))
+        return float(np.max(new[:, PROCESSES].sum(axis=1) / old[:, PROCESSES].sum(axis=1)))
+
     def improve(self, ranges: FloatArray, variances: FloatArray, strengths: FloatArray, steps: int) -> Improved:
         """Up to `steps` of L-BFGS, from the model's process with these `ranges` and the components' `variances`."""
         start = self.pack(replace(self.process, ranges=ranges), variances)
@@ -180,6 +189,8 @@ class ProcessFit:
             options={"maxiter": steps, "maxfun": steps, "gtol": 0.2, "ftol": 0},
         )
         x = position(best.x)
+        while not self.is_exact and self._growth(start, x) > LARGEST_GROWTH:
+            x = start + 0.8 * (x - start)
         # MacKay's update: a strength is the number of waves that the data determine, over their penalty.
         determined, penalty = np.sum(of_wave / precision, axis=0), self.slopes @ self._amplitudes(x) ** 2
         strengths = np.clip((determined + 1e-9) / (penalty + 1e-13), *STRENGTH_LIMITS)

@@ -7,6 +7,8 @@ import pytest
 from scipy.signal import lfilter
 
 import frim_bridge as fb
+from benchmarks.real_curves import as_curves, load_set
+from benchmarks.real_data import hide
 from benchmarks.true_curves import Design, simulate
 from frim_bridge.model.design import Design as ModelDesign
 from frim_bridge.model.families import get_family
@@ -122,3 +124,13 @@ def test_overdispersed_counts_are_taken_up_with_a_warning():
     counts = np.random.default_rng(0).negative_binomial(2, 2 / (2 + mean)).astype(float)
     with pytest.warns(fb.FrimWarning, match="overdispersed"):
         quick(replace(simulation.curves, values=counts), family="poisson", method="calibrated")
+
+
+@pytest.mark.study
+def test_nearly_linear_working_observations_do_not_carry_the_remainder_away(shared_data):
+    """Many of the night's real counts are far below their mean, where a gamma log-likelihood is a straight line."""
+    data = load_set(shared_data, "counts-gamma")
+    amounts = np.where(hide(data, 0, at_end=True) | (data.values == 0), np.nan, data.values)
+    fit = quick(as_curves(amounts, data.subject), family="gamma", method="calibrated", components=0.99)
+    without = quick(as_curves(amounts, data.subject), family="gamma")
+    assert fit.shape > 0.9 * without.shape
