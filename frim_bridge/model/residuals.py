@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
 from frim_bridge.smoothing.splines import Basis
@@ -101,19 +100,24 @@ class ResidualProcess:
     def draw_factors(self, count: int, rng: np.random.Generator) -> FloatArray:
         """(count, sources): posterior draws of the typical variances, over their estimates.
 
-        Each has its gamma prior times a normal likelihood, whose information the `doubt` gives. A normal copula joins
-        them.
+        The two processes have their gamma priors times a normal likelihood, whose information the `doubt` gives. They
+        are drawn together, from a grid: each can stand in for the other, so the data may fix their sum and not either.
+        The noise is drawn given them.
         """
-        variances = np.maximum(np.diag(self.doubt), 1e-12)
-        normal = rng.multivariate_normal(np.zeros(len(SOURCES)), self.doubt, count, method="eigh", check_valid="ignore")
-        factors = []
-        for chances, variance in zip(ndtr(normal / np.sqrt(variances)).T, variances, strict=True):
-            # The prior is flat in this power of the factor.
-            low, high = np.array([max(1 - 8 * np.sqrt(variance), 0), 1 + 8 * np.sqrt(variance)]) ** VARIANCE_SHAPE
-            x = np.linspace(low, high, 400) ** (1 / VARIANCE_SHAPE)
-            below = np.cumsum(np.exp(-VARIANCE_SHAPE * x - max(1 / variance - VARIANCE_SHAPE, 0) * (x - 1) ** 2 / 2))
-            factors.append(np.interp(chances * below[-1], below, x))
-        return np.column_stack(factors)
+        doubt = self.doubt + 1e-12 * np.eye(len(SOURCES))
+        own, sds = doubt[PROCESSES, PROCESSES], np.sqrt(np.diag(doubt)[PROCESSES])
+        sizes, axes = np.linalg.eigh(np.linalg.inv(own))
+        edges = np.linspace(np.maximum(1 - 6 * sds, 0), 1 + 6 * sds, 201)
+        masses = np.diff(edges**VARIANCE_SHAPE, axis=0)
+        means = np.diff(edges ** (VARIANCE_SHAPE + 1), axis=0) / masses * VARIANCE_SHAPE / (VARIANCE_SHAPE + 1)
+        cells = np.stack(np.meshgrid(*means.T, indexing="ij"), axis=2).reshape(-1, 2)
+        # At the mode, the likelihood's slope in a log variance offsets its prior's.
+        squares = ((cells - 1) @ axes) ** 2 @ np.maximum(sizes - VARIANCE_SHAPE, 0)
+        chances = np.outer(*masses.T).ravel() * np.exp(-VARIANCE_SHAPE * cells.sum(axis=1) - squares / 2)
+        factors = rng.choice(cells, count, p=chances / chances.sum())
+        slopes = np.linalg.solve(own, doubt[PROCESSES, NOISE])
+        spread = np.sqrt(max(doubt[NOISE, NOISE] - slopes @ doubt[PROCESSES, NOISE], 0))
+        return np.column_stack([factors, np.maximum(rng.normal(1 + (factors - 1) @ slopes, spread), 0)])
 
     def variances_at(self, points: FloatArray) -> FloatArray:
         """Each source's variance in a typical visit, in a new last axis."""
