@@ -28,7 +28,7 @@ test-lowest:
 test-newest:
 	@test -n "$(CONDA)" || { echo "make test-newest needs micromamba, mamba or conda on the PATH."; exit 1; }
 	rm -rf $(NEWEST)
-	$(CONDA) create --yes --quiet --prefix $(NEWEST) --override-channels --channel conda-forge 'r-base>=4.5' r-lme4 r-mgcv python numba pip zlib xz zstd
+	$(CONDA) create --yes --quiet --prefix $(NEWEST) --override-channels --channel conda-forge 'r-base>=4.5' r-lme4 r-mgcv r-survey python numba pip zlib xz zstd
 	$(CONDA) run --prefix $(NEWEST) python -m pip install --quiet --editable '.[r,dev]'
 	touch $(NEWEST)/installed $(NEWEST)/installed-dev
 	$(MAKE) test MARKED= VENV=$(NEWEST)
@@ -39,7 +39,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 test-environment: $(VENV)/installed-dev
-	$(BIN)/python tests/install_engines.py
+	$(BIN)/python -m tests.install_engines
 
 $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "frim-bridge needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -12,6 +12,7 @@ from frim_bridge.errors import FrimWarning as FrimWarning
 if TYPE_CHECKING:
     from frim_bridge.data.curves import Curves as Curves
     from frim_bridge.data.readers import read_curves as read_curves
+    from frim_bridge.data.survey import Survey as Survey
     from frim_bridge.datasets import nhanes as nhanes
     from frim_bridge.datasets.glucose import simulate_glucose as simulate_glucose
     from frim_bridge.datasets.simulation import simulate as simulate
@@ -39,6 +40,7 @@ _HOMES = {
     "Fit": "fit",
     "ModelComparison": "validation.comparison",
     "Sampling": "stages.scores.problem",
+    "Survey": "data.survey",
     "compare_engines": "validation.parity",
     "compare_models": "validation.comparison",
     "coverage_study": "validation.study",

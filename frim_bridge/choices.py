@@ -4,6 +4,10 @@ from typing import Literal
 
 Method = Literal["calibrated", "paper"]
 Variance = Literal["robust", "model"]
+MissingCovariates = Literal["error", "drop"]
+#: What a survey's stratum with one sampling unit adds to the variance, and how its replicate weights were made.
+Lonely = Literal["fail", "remove", "certainty", "adjust", "average"]
+Replication = Literal["brr", "fay", "jk1", "jk2", "sdr", "bootstrap"]
 Residuals = Literal["auto", "independent"]
 PriorName = Literal["half-cauchy", "half-normal"]
 EngineChoice = Literal["auto", "reference", "native"]
@@ -27,6 +31,7 @@ PlotKind = Literal[
     "data",
     "anomalies",
     "coefficients",
+    "surface",
     "eigenfunctions",
     "variance",
     "diagnostics",

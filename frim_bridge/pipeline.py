@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from frim_bridge.choices import EngineChoice, Method, Residuals, Variance
+from frim_bridge.choices import EngineChoice, Method, MissingCovariates, Residuals, Variance
 from frim_bridge.curves.gap_check import check_gaps
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
+from frim_bridge.data.survey import Survey
 from frim_bridge.data.visits import VisitColumns
 from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import FrimWarning
@@ -54,6 +55,8 @@ def frim(
     method: Method = "calibrated",
     residuals: Residuals = "auto",
     variance: Variance | None = None,
+    survey: Survey | None = None,
+    missing_covariates: MissingCovariates = "error",
     engine: EngineChoice | Engines = "auto",
     sampling: Sampling | None = None,
     seed: int | None = None,
@@ -64,7 +67,8 @@ def frim(
     Parameters
     ----------
     formula : str
-        The response and the fixed effects, as in ``"log1p(counts) ~ age + sex"``. A covariate may vary along the curve.
+        The response and the fixed effects, as in ``"log1p(counts) ~ age + sex"``. A covariate may vary along the curve,
+        and ``s(age)`` is a penalised smooth of one.
         The random curves of subjects and of visits are always in the model. Slopes and levels between those two are
         added in lme4's notation: ``(x | id)``, ``(x || id)``, ``(1 | id/session)``. As in R, there may be an
         ``offset(log(minutes))``, and binomial counts are ``cbind(k, n - k) ~ ...``.
@@ -95,6 +99,11 @@ def frim(
         Where coefficients, means, contrasts and tests get their errors. "robust", the calibrated method's default,
         regresses at each point and takes the error from how the subjects differ. It needs only that subjects are
         independent. "model", the paper's method's default, trusts the fitted covariances.
+    survey : Survey, optional
+        How the subjects were sampled. Statements about the population are then weighted, and their errors follow the
+        design. Covariates that `data` lacks are taken from the survey's table.
+    missing_covariates : {"error", "drop"}, default "error"
+        With "drop", the visits that lack a covariate are left out and counted, and so is a subject who lacks one.
     engine : {"auto", "reference", "native"} or Engines, default "auto"
         "auto" takes each stage's first engine that works here. One that is named is never swapped for another.
     sampling : Sampling, optional
@@ -135,6 +144,8 @@ def frim(
         method=method,
         residuals=residuals,
         variance=variance,
+        survey=survey,
+        missing_covariates=missing_covariates,
         engine=engine,
         sampling=sampling,
         seed=seed,
@@ -225,8 +236,8 @@ def make_record(
     influence = None
     if plan.variance == "robust" or calibration is not None:
         with one_blas_thread():
-            robust = robust_coefficients(model, spread, local, plan.bins.period)
-            notes += tuple(coefficient_notes(robust, model, plan.variance))
+            robust = robust_coefficients(model, spread, local, plan.bins.period, plan.sample)
+            notes += tuple(coefficient_notes(robust, model, plan.variance, plan.sample))
         influence = robust.influence if plan.variance == "robust" else None
     found = len(decomposition.subject_variances), len(decomposition.visit_variances)
     return Record(
@@ -243,6 +254,7 @@ def make_record(
         population_draws=population_draws,
         coefficient_spread=spread,
         influence=influence,
+        survey=plan.sample.design if plan.sample else None,
         streams=new_streams(part_seed(int(plan.seed), plan.part), plan.curves.n_subjects),
         trained=np.ones(plan.curves.n_visits, dtype=bool),
         covariates=covariates.by_name(plan.formula),

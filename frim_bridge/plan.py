@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from frim_bridge._version import __version__
-from frim_bridge.choices import EngineChoice, Method, Residuals, Variance
+from frim_bridge.choices import EngineChoice, Method, MissingCovariates, Residuals, Variance
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.oddities import oddities
+from frim_bridge.data.survey import Survey
 from frim_bridge.data.visits import VisitColumns
 from frim_bridge.engines.selection import STAGES, Engines, resolve, versions
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_workers
@@ -24,10 +25,13 @@ from frim_bridge.model.families.neighbours import Neighbours
 from frim_bridge.model.formula import Formula
 from frim_bridge.model.parts import part_of, require_both_parts
 from frim_bridge.model.prepare import prepare
+from frim_bridge.model.smooths import wiggly_columns
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.stages.decompose.stage import Components, ComponentsLike, check_components
 from frim_bridge.stages.family_shape import first_shape
 from frim_bridge.stages.local.bins import Binning, Bins, resolve_bins
 from frim_bridge.stages.scores.problem import Sampling
+from frim_bridge.stages.survey_notes import require_weighted_subjects
 from frim_bridge.system.memory import require_memory
 from frim_bridge.system.parallel import worker_count
 
@@ -43,7 +47,7 @@ class Plan:
     """The checked data and options of one fit, with every default filled in.
 
     data, outcome: the response and its family, as they were given. curves, family: what this plan fits, which for a
-    hurdle model is one `part`.
+    hurdle model is one `part`. sample: their subjects within a survey, if there is one.
     notes: sentences on the data and the formula. objections: on how the data contradict the family.
     """
 
@@ -59,6 +63,7 @@ class Plan:
     method: Method
     residuals: Residuals
     variance: Variance
+    sample: Sample | None
     engines: Engines
     sampling: Sampling
     seed: int
@@ -79,7 +84,25 @@ class Plan:
                 'method="paper" is the published one, whose MFPCA has an intercept for subjects and one for visits. '
                 f'It cannot fit {" + ".join(self.design.random_terms.describe())}: use method="calibrated".'
             )
+        self._require_robust_variance()
+        if self.sample is not None:
+            require_weighted_subjects(self.sample, self.curves, self.design)
         self.require_memory(self.likely_components)
+
+    def _require_robust_variance(self) -> None:
+        if self.sample is not None and self.method == "paper":
+            raise DataError(
+                'method="paper" is the published one, whose lme4, refund and Stan steps take no survey weights. '
+                'Use method="calibrated", which works with every engine.'
+            )
+        if self.sample is not None and self.variance == "model":
+            raise DataError(
+                'variance="model" knows neither weights nor sampling units. A survey needs variance="robust".'
+            )
+        if self.variance == "model" and wiggly_columns(self.design.terms):
+            raise DataError(
+                'The penalty of s() belongs to variance="robust". Use that, or plain splines, as in cr(age, df=4).'
+            )
 
     @property
     def likely_components(self) -> tuple[int, ...]:
@@ -165,6 +188,7 @@ class Plan:
                 "method": self.method,
                 "residuals": self.residuals if self.method == "calibrated" else "independent",
                 "variance": self.variance,
+                **({"survey": self.sample.design.describe()} if self.sample else {}),
                 "components": self.components if isinstance(self.components, float) else list(self.components),
                 "bins": {"width": self.bins.width, "count": len(self.bins.centers), "period": period},
                 "sampling": sampling,
@@ -188,6 +212,8 @@ def make_plans(
     method: Method = "calibrated",
     residuals: Residuals = "auto",
     variance: Variance | None = None,
+    survey: Survey | None = None,
+    missing_covariates: MissingCovariates = "error",
     engine: EngineChoice | Engines = "auto",
     sampling: Sampling | None = None,
     seed: int | None = None,
@@ -197,9 +223,17 @@ def make_plans(
     if not isinstance(bins, Bins | None):
         raise DataError(f"bins={bins!r} must be given as fb.Bins(width=...).")
     outcome = get_family(family)
-    parsed, curves, design = prepare(formula, data, subject, visit, domain, outcome)
+    parsed, curves, design, left_out = prepare(
+        formula, data, subject, visit, domain, outcome, survey, missing_covariates
+    )
     binning, counts = resolve_bins(bins or Bins(), curves), check_components(components, len(design.random_terms))
-    notes = (*oddities(curves), *parsed.notes(), *Covariates.of(parsed, curves).notes(), *design.known.notes())
+    notes = (
+        *left_out,
+        *oddities(curves),
+        *parsed.notes(),
+        *Covariates.of(parsed, curves).notes(),
+        *design.known.notes(),
+    )
     seed, plans = choose_seed(seed), []
     for part, own_curves, own_design, own in _parts(outcome, curves, design):
         neighbours = Neighbours.of(own_curves.values, own_design.known.offset, own_design.known.trials)
@@ -224,6 +258,7 @@ def make_plans(
             method=method,
             residuals=residuals,
             variance=default_variance(method) if variance is None else variance,
+            sample=Sample.of(survey._design, own_curves) if survey else None,
             engines=engines_for(engine, own_design, own),
             sampling=sampling or Sampling(),
             seed=seed,

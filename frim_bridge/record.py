@@ -14,6 +14,7 @@ from frim_bridge.choices import Method
 from frim_bridge.data.columns import Labels, label_list, to_locations
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.labels import match_labels
+from frim_bridge.data.survey_design import SurveyDesign
 from frim_bridge.engines.selection import Engines
 from frim_bridge.errors import DataError
 from frim_bridge.model.domain import Domain
@@ -24,6 +25,7 @@ from frim_bridge.model.population import Model, PopulationDraws, Spread
 from frim_bridge.model.scales import LogScales
 from frim_bridge.population.equations import Functions
 from frim_bridge.population.influence import Influence
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.stages.local.result import LocalFits
 from frim_bridge.stages.scores.problem import Posterior
 
@@ -62,6 +64,7 @@ class Record:
     population_draws: None for the paper's method, which takes the population as known.
     coefficient_spread: the error of the model's own coefficients.
     influence: with variance="robust", the estimate and the error that statements about the population use instead.
+    survey: the design by which those statements are weighted, if any.
     streams: (subjects,), the seed of each subject's draws that are made on demand.
     trained: (visits,), whether the visit went into the population. covariates: the table
         that the formula was evaluated on for those.
@@ -85,6 +88,7 @@ class Record:
     population_draws: PopulationDraws | None
     coefficient_spread: Spread
     influence: Influence | None
+    survey: SurveyDesign | None
     streams: IntArray
     trained: BoolArray
     covariates: pd.DataFrame
@@ -152,6 +156,22 @@ class Record:
     def scales(self) -> LogScales:
         """The draws of the SDs and the family's parameters, with the chains end to end."""
         return self.posterior.scales.pooled()
+
+    @cached_property
+    def trained_model(self) -> Model:
+        """`model` without what `update` has added."""
+        return self.model if self.trained.all() else self.model.take(self.trained)
+
+    @cached_property
+    def sample(self) -> Sample | None:
+        """The trained subjects within their survey."""
+        return Sample.of(self.survey, self.trained_model.curves) if self.survey else None
+
+    @cached_property
+    def visit_weights(self) -> FloatArray:
+        """(trained visits,): each one's survey weight, or 1."""
+        subject = self.trained_model.curves.subject
+        return np.ones(len(subject)) if self.sample is None else self.sample.weights[subject]
 
     @property
     def trained_subjects(self) -> int:

@@ -13,10 +13,17 @@ def pytest_configure():
     spare_full_collections()
 
 
+def why_missing(tool):
+    from frim_bridge.engines import selection
+    from benchmarks import rscript
+
+    if tool in rscript.PACKAGES:
+        return None if rscript.r_with(tool) else "no R has this package"
+    return selection.why_missing(tool)
+
+
 def pytest_runtest_setup(item):
     for marker in item.iter_markers("needs"):
-        from frim_bridge.engines.selection import why_missing
-
         for tool in marker.args:
             if reason := why_missing(tool):
                 # CI installs every engine, so there a test that cannot find one has found a fault.

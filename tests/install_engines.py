@@ -13,13 +13,15 @@ from frim_bridge.engines import cmdstan_build, conda, install, packages
 from frim_bridge.engines.r_installation import users_own
 from frim_bridge.engines.selection import why_missing
 from frim_bridge.errors import EngineError
+from benchmarks.rscript import r_with
 
 say = partial(print, flush=True)
-#: R with lme4 and mgcv, and what rpy2 is compiled against.
+#: R with lme4, mgcv and survey, and what rpy2 is compiled against.
 DEBIAN_PACKAGES = [
     "r-base-dev",
     "r-cran-lme4",
     "r-cran-mgcv",
+    "r-cran-survey",
     "libtirpc-dev",
     "libdeflate-dev",
     "libzstd-dev",
@@ -57,11 +59,13 @@ def main():
     for module, requirement in (("stanli", "stanli>=0.24"), ("cmdstanpy", cmdstan_build.CMDSTANPY)):
         if util.find_spec(module) is None:
             attempt(packages.install, requirement)
-    if conda.find_tool():
+    if tool := conda.find_tool():
         for engine, fault in install.set_up(install.ENGINES, True, None, say):
             say(fault or f"{engine} is ready.")
+        if not r_with("survey"):
+            run(*conda.install_command(tool, ["lme4"]), "r-survey")
         return
-    if why_missing("lme4") or why_missing("mgcv"):
+    if why_missing("lme4") or why_missing("mgcv") or not r_with("survey"):
         apt()
         if users_own():
             attempt(packages.install_rpy2)

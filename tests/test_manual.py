@@ -17,6 +17,7 @@ import typer
 from matplotlib import pyplot as plt
 
 import frim_bridge as fb
+from benchmarks import survey_samples
 from benchmarks.mixed_curves import Design, simulate
 from docs import reference
 from frim_bridge import cli
@@ -79,7 +80,21 @@ def write_made_up_readings(folder):
     readings.to_csv(folder / "glucose_5_people.csv.gz", index=False)
 
 
-MADE_UP = {"nhanes": write_made_up_week, "photometry": write_made_up_trials, "glucose": write_made_up_readings}
+def write_made_up_survey(folder):
+    curves, survey, _ = survey_samples.draw(survey_samples.Design(4, people=20, visits=2), 1)
+    people = survey.people.assign(age=lambda own: 45 + 13 * own["age"], race="any")
+    people.assign(sex=people["sex"].map({0: "Female", 1: "Male"})).to_csv(folder / "nhanes_2003_people.csv.gz")
+    keys = pd.DataFrame({"id": curves.subject_labels[curves.subject], "weekday": curves.visit_labels})
+    worn = pd.DataFrame(curves.values, columns=np.arange(0, 1440, 60)).add_prefix("worn_")
+    keys.join(worn).to_csv(folder / "nhanes_2003_wear.csv.gz", index=False)
+
+
+MADE_UP = {
+    "nhanes": write_made_up_week,
+    "photometry": write_made_up_trials,
+    "glucose": write_made_up_readings,
+    "survey": write_made_up_survey,
+}
 
 
 FEW_DRAWS = {'"seed": 1': '"seed": 1, "sampling": fb.Sampling(100, 30, 2)'}
@@ -89,6 +104,7 @@ SMALLER = {
     "nhanes": FEW_DRAWS | {"(10, 10)": "(3, 3)", "repeats=3": "repeats=1", "period=1440": "centers=36, period=1440"},
     "photometry": FEW_DRAWS | {'"pool": "curves"': '"pool": "curves", "draws": 100', "(51, 76)": "(5, 9)"},
     "glucose": FEW_DRAWS,
+    "survey": FEW_DRAWS,
     "refund_parity": {"simulate(60, (2, 5), 60,": "simulate(15, (2, 5), 12,", "(4, 4))": "(2, 2))"},
     "simulation_study": {"(100, 500, 1000)": "(20,)", "range(6)": "range(1)", "(subjects, 10,": "(subjects, 3,"},
 }

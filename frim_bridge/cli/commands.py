@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 import frim_bridge as fb
-from frim_bridge.choices import Band, Method, Residuals, Rule, Scale, Variance
+from frim_bridge.choices import Band, Method, MissingCovariates, Residuals, Rule, Scale, Variance
 from frim_bridge.cli import options as o
 from frim_bridge.cli import questions
 from frim_bridge.cli.console import (
@@ -65,6 +65,18 @@ def fit(
     method: o.Method = "calibrated",
     residuals: o.Residuals = "auto",
     variance: o.Variance = None,
+    missing_covariates: o.MissingCovariates = "error",
+    survey: o.SurveyFile = None,
+    weight: o.Weight = None,
+    stratum: o.Stratum = None,
+    psu: o.Psu = None,
+    lonely: o.Lonely = None,
+    replicates: o.Replicates = None,
+    replication: o.Replication = None,
+    rho: o.Rho = None,
+    replicate_scale: o.ReplicateScale = None,
+    adjust_within: o.AdjustWithin = None,
+    responded: o.Responded = None,
     prior: o.Prior = "half-cauchy",
     engine: o.Engine = "auto",
     draws: o.Draws = 2000,
@@ -80,10 +92,12 @@ def fit(
         from frim_bridge.cli import jobs as work
 
         work.require_free([out / name for name in work.RESULTS], overwrite)
-        options = work.model_options(given)
+        options, curves = work.model_options(given), work.read_data(given)
         result = fb.frim(
             formula,
-            work.read_data(given),
+            curves,
+            survey=work.survey_of(given, curves),
+            missing_covariates=cast(MissingCovariates, missing_covariates),
             method=cast(Method, method),
             residuals=cast(Residuals, residuals),
             variance=cast(Variance | None, variance),

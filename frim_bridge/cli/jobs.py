@@ -12,6 +12,7 @@ import pandas as pd
 from frim_bridge.choices import Band, EngineChoice
 from frim_bridge.cli.reading import read_data as read_data
 from frim_bridge.cli.reading import read_new_data as read_new_data
+from frim_bridge.cli.surveys import survey_of as survey_of
 from frim_bridge.data.columns import printed_label
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import VisitName, column_names, visit_column

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-FILE_PANEL, MODEL_PANEL, RUN_PANEL = "The file", "The model", "The run"
+FILE_PANEL, MODEL_PANEL, SURVEY_PANEL, RUN_PANEL = "The file", "The model", "The survey", "The run"
 
 File = Annotated[
     Path,
@@ -93,6 +93,39 @@ Residuals = Annotated[
     ),
 ]
 Prior = Annotated[str, Option(help="half-cauchy or half-normal.", rich_help_panel=MODEL_PANEL)]
+MissingCovariates = Annotated[
+    str, Option(help="error, or drop: leave out whoever lacks one, and count them.", rich_help_panel=MODEL_PANEL)
+]
+
+SurveyFile = Annotated[
+    Path | None,
+    Option(help="A table of everyone sampled, with the design and any covariates.", rich_help_panel=SURVEY_PANEL),
+]
+Weight = Annotated[str | None, Option(help="The weights' column. By default: weight.", rich_help_panel=SURVEY_PANEL)]
+Stratum = Annotated[str | None, Option(help="The strata's column.", rich_help_panel=SURVEY_PANEL)]
+Psu = Annotated[str | None, Option(help="The column of the primary sampling units.", rich_help_panel=SURVEY_PANEL)]
+Lonely = Annotated[
+    str | None,
+    Option(help="For a stratum with one unit: adjust, average, certainty or remove.", rich_help_panel=SURVEY_PANEL),
+]
+Replicates = Annotated[
+    str | None, Option(help="The replicate weights' columns, or how their names begin.", rich_help_panel=SURVEY_PANEL)
+]
+Replication = Annotated[
+    str | None, Option(help="How those were made: brr, fay, jk1, jk2, sdr or bootstrap.", rich_help_panel=SURVEY_PANEL)
+]
+Rho = Annotated[float | None, Option(help="Fay's coefficient.", rich_help_panel=SURVEY_PANEL)]
+ReplicateScale = Annotated[
+    float | None, Option(help="Or else the factor on each replicate's squared departure.", rich_help_panel=SURVEY_PANEL)
+]
+AdjustWithin = Annotated[
+    str | None,
+    Option(help="Adjust the weights for who has curves, within cells: sex,race.", rich_help_panel=SURVEY_PANEL),
+]
+Responded = Annotated[
+    str | None,
+    Option(help="A column that marks those people, if the file has only some.", rich_help_panel=SURVEY_PANEL),
+]
 
 Engine = Annotated[
     str,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.cli.console import say
+from frim_bridge.cli.surveys import has_survey
 from frim_bridge.curves.updating.new_data import new_model
 from frim_bridge.data.clock import DAY, clock_text
 from frim_bridge.data.columns import printed_label
@@ -63,7 +64,9 @@ def _read(given: Mapping[str, Any]) -> tuple[Curves, tuple[str, ...]]:
     options = {name: given.get(name) for name in PLAIN_OPTIONS}
     options["limits"] = given.get("limits") and tuple(_numbers("--limits", given["limits"].split(",")))
     options["grid"] = given.get("grid") and grid(given["grid"])
-    curves = read_curves(given["file"], formula.response_column, covariates=formula.covariates, **options)  # type: ignore[arg-type]
+    # A survey's table may have some of the covariates, and the curves' file may have the design.
+    wanted = None if has_survey(given) else formula.covariates
+    curves = read_curves(given["file"], formula.response_column, covariates=wanted, **options)  # type: ignore[arg-type]
     return curves, formula.covariates
 
 

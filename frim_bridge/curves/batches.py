@@ -10,6 +10,7 @@ import numpy as np
 from frim_bridge.arrays import IntArray, evenly_spaced
 from frim_bridge.curves.block import Block, spans, take_subjects
 from frim_bridge.curves.both_parts import BothParts
+from frim_bridge.curves.reported import Reported
 from frim_bridge.linalg.evidence import score_layout
 from frim_bridge.model.families import PARTS
 from frim_bridge.record import Record, part_seed
@@ -70,7 +71,10 @@ def _cut(record: Record, subjects: IntArray, most: int) -> list[IntArray]:
 def _blocks_of(record: Record, cuts: list[IntArray], seed: int) -> Iterator[Block]:
     model, scales, stored = record.model, record.scales, record.posterior.scores
     offsets = np.arange(0) if stored is None else score_layout(model).offsets
-    drawn, reported = record.population_draws, record.influence.estimate if record.influence else None
+    drawn, reported = (
+        record.population_draws,
+        Reported.of(record.influence, record.survey is not None) if record.influence else None,
+    )
     most = int(np.clip(DRAWS_TIMES_SUBJECTS // record.trained_subjects, *POPULATION_DRAWS))
     drawn = drawn and drawn.take(evenly_spaced(len(drawn.noise_sd), most))
     for subjects in cuts:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray, evenly_spaced
+from frim_bridge.curves.reported import Reported
 from frim_bridge.linalg.correlated import evidence_of
 from frim_bridge.linalg.evidence import Evidence, on_own_scores, score_layout
 from frim_bridge.linalg.independent import sites_at
@@ -14,7 +15,6 @@ from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.population import Model, PopulationDraws
 from frim_bridge.model.scales import LogScales
 from frim_bridge.model.terms import RandomCurve
-from frim_bridge.population.equations import Functions
 from frim_bridge.system.parallel import checkpoint
 
 #: Normal scores' moments average their exact conditional moments over at most this many of the SDs' draws.
@@ -35,7 +35,7 @@ class Block:
     streams: IntArray
     population_draws: PopulationDraws | None
     seed: int = 0
-    reported: Functions | None = None
+    reported: Reported | None = None
     picked: IntArray | None = None
 
     @property

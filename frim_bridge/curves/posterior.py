@@ -11,7 +11,6 @@ The paper's method has only the first.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -78,22 +77,12 @@ class Chunk:
         self._of_scores = np.maximum(spread(self.residuals.error_functions, covariance), 0)
         errors, count = self.residuals.population_errors(), len(curves.chance_means.degrees)
         self._of_draws, self._of_chance = np.dsplit(errors, [errors.shape[2] - count])
-        self.leftover = self._leftover()
-        self.mean = self.residuals.mean + combine(self.residuals.functions, self._score_mean) + self.leftover
-
-    def _leftover(self) -> FloatArray:
-        """What the model's coefficients add beyond those that the fit reports, for curves that are relative to those.
-
-        It goes to the visit's random curve and so to the total, so that the reported curves add up. If the model is
-        right it is an error of that curve, and so its square is added to the variance.
-        """
-        model, reported = self.block.model, self.block.reported
-        if reported is None or self.curves.request.with_fixed or not self.curves.curve.level.per_visit:
-            return np.zeros_like(self._of_scores)
-        other = replace(
-            model, population=replace(model.population, basis=reported.basis, coefficients=reported.coefficients)
-        )
-        return np.asarray(model.fixed_part(self.rows, self.points) - other.fixed_part(self.rows, self.points))
+        self.mean = self.residuals.mean + combine(self.residuals.functions, self._score_mean)
+        #: The error that comes with being relative to the reported coefficients.
+        self.leftover = np.zeros_like(self._of_scores)
+        if self.block.reported is not None and not curves.request.with_fixed:
+            moved, error = self.block.reported.leftover(self.block.model, curves.curve, self.rows, self.points)
+            self.mean, self.leftover = self.mean + moved, self.leftover + error
 
     @cached_property
     def _normal_variance(self) -> FloatArray:

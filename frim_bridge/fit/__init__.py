@@ -106,7 +106,9 @@ class Fit(CurveMethods, QuestionMethods):
         """
         return tables.part_correlation(self._two_parts(), at)
 
-    def fixed_effects(self, prob: float = 0.95, band: Band = "pointwise", at: ArrayLike | None = None) -> pd.DataFrame:
+    def fixed_effects(
+        self, prob: float = 0.95, band: Band = "pointwise", at: ArrayLike | None = None, *, smoothed: bool = True
+    ) -> pd.DataFrame:
         """Bands for the coefficient functions.
 
         Parameters
@@ -117,14 +119,18 @@ class Fit(CurveMethods, QuestionMethods):
             Whether it holds at each point, or over each whole curve.
         at : array_like, optional
             Locations anywhere in the domain; by default every grid point, missing ones too.
+        smoothed : bool, default True
+            If False, the regression at each point on its own, with robust errors. For a Gaussian outcome in a survey
+            that is R's `svyglm`.
 
         Returns
         -------
         DataFrame
-            Columns: term, s, mean, sd, lower, upper.
+            Columns: term, s, mean, sd, lower, upper. The columns of an s() mean little one by one: ask for
+            `marginal_means` or `contrasts`.
         """
         with one_blas_thread():
-            return by_part(self._record, lambda record: tables.fixed_effects(record, prob, band, at))
+            return by_part(self._record, lambda record: tables.fixed_effects(record, prob, band, at, smoothed))
 
     def local_estimates(self) -> pd.DataFrame:
         """Each bin's GLMM.
@@ -280,6 +286,7 @@ class Fit(CurveMethods, QuestionMethods):
             - "data": `subjects`, and `by` for a column for each level of this covariate; by default each weekday.
             - "anomalies": `new_data`, `subject`, `visit`, `alpha`, `min_length`, `rule`.
             - "coefficients": `prob`, `band`.
+            - "surface": `covariate`, by default that of the first s(); and `by`, the factors of the panels.
             - "eigenfunctions", "diagnostics": `components`, the number shown for each term.
             - "variance": none.
             - "marginal_means", "contrasts", "tests", "summaries", "variance_shares": the arguments of that method.

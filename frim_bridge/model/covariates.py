@@ -103,7 +103,10 @@ def _require_usable(name: str, column: str, curves: Curves) -> None:
         fault, remedy = "at observed points of", "Fill it in, or mark the outcome there as missing too."
     elif column in curves.covariates:
         missing = curves.covariates[column].isna().to_numpy()
-        fault, remedy = "in", "Fill it in, or drop those visits."
+        fault, remedy = (
+            "in",
+            'Fill it in, or drop those visits with missing_covariates="drop" (--missing-covariates drop).',
+        )
     elif has_column([curves.names.domain, curves.names.response], column):
         raise DataError(
             f"Covariate {name!r} varies within a visit because it is the domain or the response. Each coefficient "

@@ -13,6 +13,7 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.data.visits import VisitName
 from frim_bridge.errors import DataError
 from frim_bridge.model.operators import HELPERS, translate
+from frim_bridge.model.smooths import without_by
 from frim_bridge.model.special_terms import split_counts, split_offsets
 
 
@@ -26,7 +27,7 @@ ELEMENTWISE: dict[str, Callable[[FloatArray], FloatArray]] = {
     **{name: getattr(np, name) for name in ("abs", "exp", "log10", "log1p", "log2", "sqrt", "sin", "cos")},
     **{name: getattr(np, name) for name in ("expm1", "round")},
 }
-FUNCTIONS = {*ELEMENTWISE, "C", "Sum", "Treatment", "bs", "center", "cr", "factor", "poly", "scale"}
+FUNCTIONS = {*ELEMENTWISE, "C", "Sum", "Treatment", "bs", "center", "cr", "factor", "poly", "s", "scale"}
 FUNCTIONS |= {f"np.{name}" for name in ELEMENTWISE if name != "I"} | {"contr.sum", "contr.treatment"}
 PLAIN_SYNTAX = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple),
@@ -139,7 +140,7 @@ def parse_formula(text: str, subject: str, visit: VisitName, as_python: bool = F
         plain = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.])", alias, plain)
     left, right = (side.strip() for side in plain.split("~"))
     spellings: dict[str, str] = {}
-    (left, failures), (right, offsets) = split_counts(left, text), split_offsets(right, text)
+    (left, failures), (right, offsets) = split_counts(left, text), split_offsets(without_by(right), text)
     if not as_python:
         left, right = _translated(left, text, spellings), _with_translated_calls(right, text, spellings)
     offsets, failures = (

@@ -18,6 +18,7 @@ from frim_bridge.model.formula import ELEMENTWISE, Formula, RandomPart
 from frim_bridge.model.known import Known
 from frim_bridge.model.levels import find_levels
 from frim_bridge.model.operators import HELPERS
+from frim_bridge.model.smooths import natural_spline, smooth, smooth_rank
 from frim_bridge.model.terms import INTERCEPT, SUBJECT, VISIT, Level, RandomTerm, RandomTerms
 
 #: Whether a term that varies along the curve differs between visits is checked at so many of the grid's points.
@@ -91,7 +92,14 @@ def _require_known_levels(formula: Formula, spec: ModelSpec, known: pd.DataFrame
 
 
 def _evaluate(formula: Formula, side: object, table: pd.DataFrame) -> pd.DataFrame:
-    context = {**ELEMENTWISE, **HELPERS, "I": TRANSFORMS["I"], "factor": TRANSFORMS["C"]}
+    context = {
+        **ELEMENTWISE,
+        **HELPERS,
+        "I": TRANSFORMS["I"],
+        "factor": TRANSFORMS["C"],
+        "s": smooth,
+        "cr": natural_spline,
+    }
     try:
         with np.errstate(all="ignore"):
             built: pd.DataFrame = formulaic.model_matrix(side, table, context=context, na_action="ignore")
@@ -133,6 +141,10 @@ def _random_terms(formula: Formula, curves: Curves, effects: list[list[str]]) ->
 def _require_allowed(part: RandomPart, level: Level, names: list[str], earlier: list[tuple[str, ...]]) -> None:
     if not names:
         raise DataError(f"The term {part.text} has no effect in it. Remove it from the formula.")
+    if any(smooth_rank(name) is not None for name in names):
+        raise DataError(
+            f"The term {part.text} has s() as a slope. Keep s() to the fixed effects, and use poly(x, 2) here."
+        )
     if level == VISIT and names != [INTERCEPT]:
         raise DataError(
             f"The term {part.text} gives each visit a slope, which the visit's own curve cannot be told from. Keep "
@@ -185,7 +197,10 @@ def _require_full_rank(design: Design, curves: Curves) -> None:
         sizes = np.abs(weights) * np.linalg.norm(observed[:, :position], axis=0)
         partners = [term for term, size in zip(design.terms, sizes, strict=False) if size > 1e-6 * sizes.max()]
         fault = f"is collinear with {', '.join(partners)}" if partners else "is zero in every visit with data"
-        raise DataError(f"The term {design.terms[position]!r} {fault}. Remove it from the formula.")
+        remedy = "Remove it from the formula."
+        if smooth_rank(design.terms[position]) is not None:
+            remedy = "s(x) has the straight line of x already. With few subjects, make it smaller, as in s(x, k=4)."
+        raise DataError(f"The term {design.terms[position]!r} {fault}. {remedy}")
     if design.varies and curves.regular and not (somewhere := _independent_somewhere(design, curves)).all():
         raise DataError(
             f"The term {design.terms[int(np.argmin(somewhere))]!r} is collinear with the others at each location, as "

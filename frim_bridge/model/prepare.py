@@ -2,22 +2,35 @@
 
 from copy import deepcopy
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from frim_bridge.choices import MissingCovariates
 from frim_bridge.data.columns import Table, as_frame, find_column, has_column, to_covariate
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.strays import report_strays
 from frim_bridge.data.summary_rows import long_curves
+from frim_bridge.data.survey import Survey
 from frim_bridge.data.visits import VisitColumns, VisitName, column_names, split_labels, visit_name
-from frim_bridge.errors import DataError
+from frim_bridge.errors import DataError, require_choice
 from frim_bridge.model.design import Design
 from frim_bridge.model.families import Outcome
 from frim_bridge.model.formula import Formula, parse_formula
 from frim_bridge.model.known import Known
 from frim_bridge.model.model_matrix import build_design
+from frim_bridge.model.people import complete_cases, only_in_survey, with_people
 
 FEWEST_LOCATIONS = 4
+
+
+class Prepared(NamedTuple):
+    """The formula, the curves of its response and its model matrix. `notes` count what was left out."""
+
+    formula: Formula
+    curves: Curves
+    design: Design
+    notes: list[str]
 
 
 def prepare(
@@ -27,8 +40,13 @@ def prepare(
     visit: VisitColumns | None,
     domain: str | None,
     family: Outcome,
-) -> tuple[Formula, Curves, Design]:
-    """The formula, the curves of its response and its model matrix. Bad data raises a `DataError`."""
+    survey: Survey | None = None,
+    missing_covariates: MissingCovariates = "error",
+) -> Prepared:
+    """Bad data raises a `DataError`."""
+    require_choice("missing_covariates", missing_covariates, MissingCovariates)
+    if not isinstance(survey, Survey | None):
+        raise DataError(f"`survey` must be given as fb.Survey(people, ...), not as a {type(survey).__name__}.")
     visit = None if visit is None else visit_name(visit)
     if isinstance(data, Curves):
         known = data.names
@@ -39,15 +57,22 @@ def prepare(
         data = replace(data, names=replace(known, subject=subject, visit=visit, domain=domain))
     subject, visit, domain = subject or "id", visit or "visit", domain or "time"
     formula = parse_formula(text, subject, visit)
-    curves = response_curves(formula, data, subject, visit, domain, family)
+    curves = response_curves(formula, data, subject, visit, domain, family, survey)
+    curves, notes = complete_cases(curves) if missing_covariates == "drop" else (curves, [])
     report_strays(curves.strays, formula.predictors, formula.text)
     require_estimable(curves)
     curves = replace(curves, numbered=False, default_grid=False)
-    return formula, curves, build_design(formula, curves)
+    return Prepared(formula, curves, build_design(formula, curves), notes)
 
 
 def response_curves(
-    formula: Formula, data: Table | Curves, subject: str, visit: VisitName, domain: str, family: Outcome
+    formula: Formula,
+    data: Table | Curves,
+    subject: str,
+    visit: VisitName,
+    domain: str,
+    family: Outcome,
+    survey: Survey | None = None,
 ) -> Curves:
     """The curves of the formula's response, with its covariates alone, checked against the family.
 
@@ -58,11 +83,15 @@ def response_curves(
     columns = [data.names.response] if isinstance(data, Curves) else data.columns
     transformed = not has_column(columns, formula.response_column) and has_column(columns, formula.response)
     response = formula.response if transformed else formula.response_column
+    of_people = only_in_survey(formula.covariates, data, survey)
+    own = tuple(name for name in formula.covariates if name not in of_people)
     if isinstance(data, Curves):
         find_column(columns, response, "response")
-        curves = copied(_with_covariates(data, formula.covariates))
+        curves = copied(_with_covariates(data, own))
     else:
-        curves = long_curves(data, response, subject, visit, domain, formula.covariates)
+        curves = long_curves(data, response, subject, visit, domain, own)
+    if survey is not None:
+        curves = with_people(curves, survey, of_people)
     if transformed:
         curves = replace(curves, names=replace(curves.names, response=formula.response_column))
     values = curves.values if transformed else formula.transform(curves.values)

@@ -17,6 +17,7 @@ from frim_bridge.data.columns import Labels, label_list
 from frim_bridge.data.labels import match_labels
 from frim_bridge.errors import DataError, require_choice, require_count
 from frim_bridge.model.families import PARTS, PartName
+from frim_bridge.model.smooths import smooth_rank
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
 from frim_bridge.output.anomaly_plot import plot_anomalies
@@ -37,6 +38,7 @@ from frim_bridge.output.plot_parts import (
     spread_out,
     weekday_order,
 )
+from frim_bridge.output.surface_plot import plot_surface
 from frim_bridge.questions.stretches import stretches
 from frim_bridge.record import Record
 
@@ -194,15 +196,16 @@ def plot_random_effects(
 
 def plot_coefficients(record: Record, prob: float = 0.95, band: Band = "pointwise") -> p9.ggplot:
     """The coefficient functions, and each bin's own estimate. Shaded: where a simultaneous band excludes 0."""
+    # The columns of a smooth mean little one by one, and the bins' estimates know no survey weights.
+    terms = [term for term in record.terms if smooth_rank(term) is None] or list(record.terms)
     table, local = (
-        tables.fixed_effects(record, prob, band, None),
-        tables.local_estimates(record).dropna(subset="estimate"),
+        own[own["term"].isin(terms)].assign(term=lambda kept: as_panels(kept["term"], terms))
+        for own in (
+            tables.fixed_effects(record, prob, band, None),
+            tables.local_estimates(record).dropna(subset="estimate"),
+        )
     )
-    table["term"], local = (
-        as_panels(table["term"], record.terms),
-        local.assign(term=as_panels(local["term"], record.terms)),
-    )
-    columns, size = panels_size(len(record.terms))
+    columns, size = panels_size(len(terms))
     effects = table[table["term"] != INTERCEPT]
     found = stretches(effects if band == "simultaneous" else effects[:0])
     return (
@@ -212,7 +215,7 @@ def plot_coefficients(record: Record, prob: float = 0.95, band: Band = "pointwis
             p9.aes(yintercept="zero"), effects[["term"]].drop_duplicates().assign(zero=0), linetype="dotted"
         )
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BAND, alpha=0.8)
-        + p9.geom_point(p9.aes("center", "estimate"), local, size=0.2, alpha=0.5)
+        + p9.geom_point(p9.aes("center", "estimate"), local[:0] if record.survey else local, size=0.2, alpha=0.5)
         + p9.geom_line(p9.aes(y="mean"), color=BLUE, size=0.7)
         + p9.facet_wrap("term", ncol=columns, scales="free_y")
         + base(record, "coefficient", size)
@@ -292,6 +295,7 @@ PLOTS: dict[PlotKind, Callable[..., p9.ggplot]] = {
     "data": plot_data,
     "anomalies": plot_anomalies,
     "coefficients": plot_coefficients,
+    "surface": plot_surface,
     "eigenfunctions": plot_eigenfunctions,
     "variance": plot_variance,
     "diagnostics": plot_diagnostics,

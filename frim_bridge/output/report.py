@@ -18,13 +18,14 @@ from frim_bridge.output import report_tables
 from frim_bridge.output.plots import plot
 from frim_bridge.output.question_plots import plot_variance_shares
 from frim_bridge.output.summary import review
+from frim_bridge.output.surface_plot import smoothed_covariates
 from frim_bridge.questions.shares import variance_shares
 from frim_bridge.record import Record, by_part
 from frim_bridge.system.files import atomic_path
 from frim_bridge.system.parallel import one_blas_thread, report_progress
 
 #: The summary's lines that open the page. The others are among its details.
-OPENING = ("Model", "Random", "Data", "Parts", "Updates")
+OPENING = ("Model", "Random", "Data", "Survey", "Parts", "Updates")
 # matplotlib keeps global state.
 _drawing = threading.Lock()
 
@@ -62,9 +63,10 @@ def _figures(record: Record) -> Iterator[Figure]:
         return plot_variance_shares(record, table, {"prob": 0.95})
 
     caption = "Coefficient functions with 95% simultaneous bands, shaded where an effect's band excludes 0"
-    yield from of_parts(
-        "effects", f"{caption}. The points are the bins' own estimates.", "coefficients", band="simultaneous"
-    )
+    caption += "." if record.survey else ". The points are the bins' own estimates."
+    yield from of_parts("effects", caption, "coefficients", band="simultaneous")
+    for name in smoothed_covariates(record):
+        yield from of_parts("effects", f"The mean curve by {name}.", "surface", covariate=name)
     yield Figure("variance", "Each level's share of the variance along the domain.", shares)
     yield Figure("curves", "The observed curves.", partial(plot, record, "data", {}))
     caption = "Some visits' data and fitted curves, with 95% pointwise bands. Gaps are shaded blue."

@@ -6,6 +6,7 @@ import pandas as pd
 
 from frim_bridge.data.clock import clock_text
 from frim_bridge.model.domain import MINUTES
+from frim_bridge.model.smooths import smooth_rank
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output import tables
 from frim_bridge.output.diagnostics import diagnostics
@@ -37,14 +38,15 @@ def tests(record: Record) -> pd.DataFrame:
 
 
 def effects(record: Record) -> pd.DataFrame:
-    """For each coefficient but the intercept: where its band excludes 0, and where it is largest."""
+    """For each coefficient but the intercept and a smooth's: where its band excludes 0, and where it is largest."""
     day = record.domain.day_length
 
     def place(s: float) -> str:
         return f"{s:.4g}" if day is None else "24:00" if s == day else clock_text(round(s * MINUTES / day))
 
     bands, rows = tables.fixed_effects(record, 0.95, "simultaneous", None), []
-    for term, band in bands[bands["term"] != INTERCEPT].groupby("term", sort=False):
+    shown = [term for term in record.terms if term != INTERCEPT and smooth_rank(term) is None]
+    for term, band in bands[bands["term"].isin(shown)].groupby("term", sort=False):
         found, largest = stretches(band), band.iloc[int(band["mean"].abs().argmax())]
         spans = [
             place(start) + f" to {place(end)}" * (end > start) + f" ({direction})"

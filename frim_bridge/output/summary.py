@@ -10,12 +10,15 @@ from frim_bridge.curves.batches import blocks
 from frim_bridge.curves.block import Block
 from frim_bridge.curves.posterior import CurvePosterior
 from frim_bridge.curves.request import PREDICTOR, CurveRequest
+from frim_bridge.data.survey_design import design_effect
 from frim_bridge.errors import FrimWarning
 from frim_bridge.linalg.correlated import Series
 from frim_bridge.linalg.independent import Sites, pearson_residuals, sites_at
 from frim_bridge.model.terms import INTERCEPT
 from frim_bridge.output.remainder_lines import remainder_lines
 from frim_bridge.output.tables import part_correlation
+from frim_bridge.population.variance.freedom import DesignFreedom
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.questions.shares import level_sizes
 from frim_bridge.record import Record
 from frim_bridge.stages.convergence import largest_rhat, population_rhat
@@ -25,7 +28,7 @@ CHECKED_SUBJECTS, MOST_LISTED_TERMS = 200, 4
 #: Either fault at its limit makes the bands about a tenth too narrow.
 AUTOCORRELATION_LIMIT, DISPERSION_LIMIT = 0.1, 1.25
 #: What the two parts of a hurdle model have in common.
-SHARED_HEADINGS = ("Model", "Random", "Data", "Bins", "Updates")
+SHARED_HEADINGS = ("Model", "Random", "Data", "Survey", "Bins", "Updates")
 
 
 class Summary(str):
@@ -113,6 +116,12 @@ def describe(record: Record, residuals: Residuals) -> list[tuple[str, str]]:
         ("MFPCA", f"{found} components explain {explained} of the two levels"),
         ("Components", " + ".join(str(term.size) for term in population.random_terms) + " in the model"),
     ]
+    if record.survey is not None:
+        sample = Sample.of(record.survey, record.given.curves.take(record.trained))
+        weights = f"{sample.counted.sum():,} with curves, whose weights have a design effect of"
+        lines.insert(
+            2, ("Survey", f"{sample.design.describe()}; {weights} {design_effect(sample.weights[sample.counted]):.2f}")
+        )
     if not (terms := population.random_terms).are_the_papers:
         groups = "".join(f", {len(level.rows(curves)):,} of {level.name}" for level in terms.middle_levels)
         lines.insert(1, ("Random", " + ".join(terms.describe()) + groups))
@@ -147,13 +156,17 @@ def _variance_line(record: Record) -> str:
     """Where statements about the population get their errors."""
     if (influence := record.influence) is None:
         return "model: the coefficients' errors trust the fitted covariances"
+    design = record.survey
+    estimator = "CR2" if design is None else "replicate weights" if design.has_replicates else "Taylor linearisation"
+    if isinstance(influence.freedom, DesignFreedom):
+        return f"survey: {estimator}, on the design's {influence.freedom.most:,} degrees of freedom"
     with one_blas_thread():
         each = [np.median(influence.degrees(row[None, None], record.grid)) for row in np.eye(len(record.terms))]
     degrees = ", ".join(f"{term} {own:.1f}" for term, own in zip(record.terms, each, strict=True))
     if len(each) > MOST_LISTED_TERMS:
         degrees = f"{min(each):.1f} to {max(each):.1f}"
-    units = f"{influence.subjects:,} subjects ({record.curves.names.subject})"
-    return f"robust: CR2 over {units}, with Satterthwaite's degrees of freedom: {degrees}"
+    units = f"{influence.freedom.most + 1:,} subjects ({record.curves.names.subject})"
+    return f"robust: {estimator} over {units}, with Satterthwaite's degrees of freedom: {degrees}"
 
 
 def review(record: Record) -> tuple[list[tuple[str, str]], list[str]]:

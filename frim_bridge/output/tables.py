@@ -16,9 +16,9 @@ from frim_bridge.record import Record, TwoParts
 from frim_bridge.system.numerics import require_finite
 
 
-def fixed_effects(record: Record, prob: float, band: Band, at: ArrayLike | None) -> pd.DataFrame:
+def fixed_effects(record: Record, prob: float, band: Band, at: ArrayLike | None, smoothed: bool = True) -> pd.DataFrame:
     s, points = record.points(at)
-    mean, sd, reach = (part.ravel() for part in coefficient_bands(record, prob, band, points))
+    mean, sd, reach = (part.ravel() for part in coefficient_bands(record, prob, band, points, smoothed))
     require_finite(mean, reach)
     keys = {"term": np.repeat(record.terms, len(s)), "s": np.tile(s, len(record.terms))}
     return pd.DataFrame({**keys, "mean": mean, "sd": sd, "lower": mean - reach, "upper": mean + reach})

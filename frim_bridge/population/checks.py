@@ -24,6 +24,7 @@ def hidden_features(equations: Equations, influence: Influence) -> BoolArray:
     total, weight, products = np.zeros((points, terms)), np.zeros(points), np.zeros((points, terms, terms))
     for rows in subject_blocks(curves):
         (residuals, precisions, _), cells = equations.residuals(rows, influence.estimate), equations.cells(rows).ravel()
+        precisions = precisions * equations.weights[curves.subject[rows], None]
         means = np.bincount(cells, (precisions * residuals).ravel()) / np.bincount(cells, precisions.ravel())
         pulls = precisions * (residuals - np.nan_to_num(means)[cells].reshape(residuals.shape))
         starts, channels = np.unique(curves.subject[rows], return_index=True)[1], list(equations.channels(rows))

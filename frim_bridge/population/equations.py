@@ -22,6 +22,8 @@ from frim_bridge.model.design import Design
 from frim_bridge.model.model_matrix import observed_values
 from frim_bridge.model.population import symmetric_root
 from frim_bridge.population.knots import Nodes
+from frim_bridge.population.variance.cr2 import Leverages
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.population.working_scale import WorkingScale
 from frim_bridge.smoothing.splines import Basis
 from frim_bridge.system.parallel import checkpoint
@@ -57,6 +59,10 @@ class Sums:
     subject_information: FloatArray
     observed: FloatArray
 
+    @cached_property
+    def leverages(self) -> Leverages:
+        return Leverages.of(self.subject_information)
+
     def zone_scores(self, nodes: Nodes) -> FloatArray:
         """(subjects, zones that have a node, terms): the `scores`, added within each."""
         return np.asarray(np.add.reduceat(self.scores, np.unique(nodes.zones, return_index=True)[1], axis=1))
@@ -71,13 +77,21 @@ def subject_blocks(curves: Curves) -> list[slice]:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """covariance: (effects, effects), the working one of all the random effects. The last is the visit's."""
+    """covariance: (effects, effects), the working one of all the random effects. The last is the visit's.
+
+    sample: a survey's, whose weights multiply each subject's score and information.
+    """
 
     curves: Curves
     design: Design
     nodes: Nodes
     scale: WorkingScale
     covariance: FloatArray
+    sample: Sample | None = None
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        return np.ones(self.curves.n_subjects) if self.sample is None else self.sample.weights
 
     @cached_property
     def to_terms(self) -> FloatArray:
@@ -108,13 +122,24 @@ class Equations:
             checkpoint()
             residuals, precisions, bend = self.residuals(rows, about)
             products = self._products(rows, self._weighted_columns(rows, residuals, precisions))
-            found = slice(self.curves.subject[rows.start], self.curves.subject[rows.stop - 1] + 1)
+            found = self._subjects(rows)
             scores[found] = np.einsum("intu,nu->int", products[:, :, :-1], residual)
             information += products[:, :, :-1, :-1].sum(axis=0)
             by_zone[found] = in_zone @ products[:, :, :-1, :-1].reshape(len(products), len(nodes), -1)
             if np.any(bend):
                 observed[found] += self._zone_means(rows, bend * residuals, precisions)
         return Sums(values, scores, information, by_zone.reshape(subjects, -1, terms, terms), observed)
+
+    def informations(self, about: Functions, factors: FloatArray) -> FloatArray:
+        """(n, nodes, terms, terms): the information, with the weights times each of the (n, subjects) `factors`."""
+        found = np.zeros((len(factors), len(self.nodes), *self.to_terms.shape))
+        for rows in subject_blocks(self.curves):
+            products = self._products(rows, self._weighted_columns(rows, *self.residuals(rows, about)[:2]))
+            found += np.tensordot(factors[:, self._subjects(rows)], products[:, :, :-1, :-1], 1)
+        return found
+
+    def _subjects(self, rows: slice) -> slice:
+        return slice(self.curves.subject[rows.start], self.curves.subject[rows.stop - 1] + 1)
 
     def _zone_means(self, rows: slice, values: FloatArray, weights: FloatArray) -> FloatArray:
         """(subjects, zones), of (rows, width) `values`."""
@@ -197,7 +222,7 @@ class Equations:
             precision = products[..., effects, effects] + np.eye(links.shape[-2])
             solved = links / precision if links.shape[-2] == 1 else np.linalg.solve(precision, links)
             products = products[..., kept[:, None], kept] - np.einsum("gnet,gneu->gntu", links, solved)
-        return products
+        return products * self.weights[self._subjects(rows), None, None, None]
 
 
 def _members(groups: IntArray) -> list[IntArray]:

@@ -20,7 +20,7 @@ class RobustEstimates:
     """mean: (curves, points). It is taken as linear in the coefficients of one or more regressions (the delta method).
 
     gradients: for each of those, its influence and the (curves, 1 or points, terms) derivatives.
-    direct: (curves, points, subjects), any influence that the subjects have other than through the coefficients.
+    direct: (curves, points, units), like the influences' roots: any error other than that of the coefficients.
     """
 
     mean: FloatArray
@@ -37,14 +37,14 @@ class RobustEstimates:
     def errors(self, curve: int, in_the_tail: bool = False) -> tuple[FloatArray, FloatArray]:
         """The (points, rank) root of one curve's covariance, and its (points,) degrees of freedom."""
         parts = [influence.errors(weights[curve], self.points) for influence, weights in self.gradients]
-        of_subjects = np.sum([own for own, _ in parts], axis=0) + (0 if self.direct is None else self.direct[curve])
+        seen = np.sum([own for own, _ in parts], axis=0) + (0 if self.direct is None else self.direct[curve])
         unseen = np.hstack([own for _, own in parts])
         # The regressions have the same subjects, so their degrees of freedom are averaged and do not add up.
-        degrees = [own.degrees(weights[curve][None], self.points, in_the_tail) for own, weights in self.gradients]
+        degrees = [_degrees(own, weights[curve], self.points, in_the_tail) for own, weights in self.gradients]
         sizes = np.array([_squares(own) for own, _ in parts])
         own = 1 / np.average(1 / np.array(degrees), axis=0, weights=sizes)
-        count = self.gradients[0][0].subjects
-        return np.hstack([of_subjects, unseen]), with_unseen(own, _squares(of_subjects), _squares(unseen), count)
+        most = self.gradients[0][0].freedom.most
+        return np.hstack([seen, unseen]), with_unseen(own, _squares(seen), _squares(unseen), most)
 
     def sd_and_reach(self, prob: float, band: JointBand, seed: int) -> tuple[FloatArray, FloatArray]:
         """Each is (curves, points). The reach is the band's half-width. Nothing is drawn, so the `seed` is not used."""
@@ -71,7 +71,12 @@ def _squares(root: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(np.einsum("sr,sr->s", root, root), 1e-300))
 
 
-def with_unseen(degrees: FloatArray, of_subjects: FloatArray, unseen: FloatArray, subjects: int) -> FloatArray:
-    """Satterthwaite's rule for the sum of two variances. The `unseen` one is the model's, from all the `subjects`."""
-    share = of_subjects / (of_subjects + unseen)
-    return np.asarray(np.minimum(1 / (share**2 / degrees + (1 - share) ** 2 / (subjects - 1)), subjects - 1))
+def _degrees(influence: Influence, weights: FloatArray, points: FloatArray, in_the_tail: bool) -> FloatArray:
+    effective = influence.degrees(weights[None], points, in_the_tail)
+    return effective if in_the_tail else influence.freedom.of_a_point(effective)
+
+
+def with_unseen(degrees: FloatArray, seen: FloatArray, unseen: FloatArray, most: int) -> FloatArray:
+    """Satterthwaite's rule for the sum of two variances. The `unseen` one is the model's, and has the `most`."""
+    share = seen / (seen + unseen)
+    return np.asarray(np.minimum(1 / (share**2 / degrees + (1 - share) ** 2 / most), most))

@@ -18,7 +18,6 @@ from scipy.special import chdtri
 from frim_bridge.arrays import BoolArray, FloatArray
 from frim_bridge.population.equations import Equations, Functions, Sums
 from frim_bridge.population.knots import ZONES, Splines
-from frim_bridge.population.variance.cr2 import Leverages
 from frim_bridge.system.memory import require_memory
 
 #: The chance that noise alone adds a knot anywhere. With under 30 subjects it does so more often, which costs a little
@@ -43,11 +42,12 @@ class Regression:
         The dispersion is by how much: the mean square of the subjects' scores in a zone, over their working variance.
         """
         sums, nodes = self.equations.sums(self.pilot), self.equations.nodes
-        roots = Leverages.of(sums.subject_information).roots[np.unique(nodes.zones)]
+        roots = sums.leverages.roots[np.unique(nodes.zones)]
         scores = np.einsum("izt,ztu->izu", sums.zone_scores(nodes), roots)
         return replace(self, dispersion=max(float(np.sum(scores**2) / np.count_nonzero(roots.any(axis=1))), 1))
 
-    def solve(self) -> "Solution":
+    def solve(self, smoothed: bool = True) -> "Solution":
+        """Unless it is `smoothed`, the splines can pass through any values at the nodes."""
         nodes, terms = self.equations.nodes, len(self.equations.to_terms)
         subjects, size = self.equations.curves.n_subjects, len(nodes) * terms
         require_memory(
@@ -56,7 +56,7 @@ class Regression:
             'Use fewer terms, or variance="model".',
         )
         coarse = self._converged(nodes.splines(nodes.levels == 0), self.equations.sums(self.pilot))
-        knots = self._knots(coarse)
+        knots = self._knots(coarse) if smoothed else nodes.levels >= 0
         return coarse if (nodes.levels[knots] == 0).all() else self._converged(nodes.splines(knots), coarse.sums)
 
     def _converged(self, splines: Splines, sums: Sums) -> "Solution":
@@ -81,7 +81,7 @@ class Regression:
         values = [system.splines.rows @ system.fitted() for system in systems]
         # About the finest fit, the residuals hold no feature that the subjects share.
         sums = self.equations.sums(coarse.functions, moved_to=values[-1])
-        scores = Leverages.of(sums.subject_information).enlarged(sums.scores, nodes.zones)
+        scores = sums.leverages.enlarged(sums.scores, nodes.zones)
         limit = chdtri(scores.shape[2], FALSE_FEATURE / np.count_nonzero(levels))
         near = nodes.near(nodes.candidates)
         knots, before = levels == 0, systems[0].at_nodes(scores)
@@ -97,7 +97,7 @@ class System:
     """The linear equations of one step, for (free splines, standard terms) coefficients."""
 
     def __init__(self, regression: Regression, splines: Splines, sums: Sums) -> None:
-        self.splines, self.sums, self.prior_sd = splines, sums, regression.prior_sd
+        self.regression, self.splines, self.sums, self.prior_sd = regression, splines, sums, regression.prior_sd
         self.prior_weight = regression.dispersion / regression.prior_sd**2
         equations, rows = regression.equations, splines.rows
         self.pilot = self.nearest(equations.in_standard_terms(regression.pilot.at(equations.nodes.locations)))
@@ -105,6 +105,10 @@ class System:
         products = np.tensordot(rows[:, :, None] * rows[:, None, :], sums.information, (0, 0))
         self.information = products.transpose(0, 2, 1, 3).reshape(size, size) + self.prior_weight * np.eye(size)
         self._factor = cho_factor(self.information, check_finite=False)
+
+    def given(self, information: FloatArray) -> "System":
+        """The same with another (nodes, terms, terms) `information`."""
+        return System(self.regression, self.splines, replace(self.sums, information=information))
 
     def nearest(self, values: FloatArray) -> FloatArray:
         """The coefficients of the splines that are nearest to (nodes, terms) `values`."""

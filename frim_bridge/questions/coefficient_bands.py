@@ -12,16 +12,23 @@ from frim_bridge.errors import require_choice, require_probability
 from frim_bridge.model.population import ALL, symmetric_root
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.record import Record
+from frim_bridge.stages.coefficients import unsmoothed_coefficients
 
 SIMULATED_CURVES, SIMULATED_GROUPS = 4000, 12
 
 
-def coefficient_bands(record: Record, prob: float, band: Band, points: FloatArray) -> tuple[FloatArray, ...]:
+def coefficient_bands(
+    record: Record, prob: float, band: Band, points: FloatArray, smoothed: bool = True
+) -> tuple[FloatArray, ...]:
     """The mean, SD and half-width of each coefficient function at `points`, each (terms, points)."""
     require_probability("prob", prob)
     require_choice("band", band, Band)
-    if record.influence is not None:
-        robust = RobustEstimates.of_coefficients(record.influence, points)
+    influence = record.influence
+    if not smoothed:
+        given = record.trained_model, record.coefficient_spread, record.local, record.period, record.sample
+        influence = unsmoothed_coefficients(*given)
+    if influence is not None:
+        robust = RobustEstimates.of_coefficients(influence, points)
         return robust.mean, *robust.sd_and_reach(prob, band, record.seed)
     population, found = record.model.population, []
     splines = population.basis.rows(points)

@@ -19,15 +19,16 @@ if TYPE_CHECKING:
 
 
 def coefficient_draws(record: Record, count: int, at: tuple[FloatArray, FloatArray], seed: int | None) -> "DataArray":
-    """The parts of a hurdle model share each subject's multiplier, which gives them their covariance."""
+    """The parts of a hurdle model share each unit's multiplier, which gives them their covariance."""
     from xarray import DataArray
 
     require_count("draws", count)
     rng, records = draws_stream(record, seed), list(record.parts.values()) or [record]
-    keys, subjects = by_part(record, lambda own: pd.DataFrame({"term": own.terms})), record.trained_subjects
-    size = float(count) * (len(keys) * len(at[0]) + subjects)
+    keys = by_part(record, lambda own: pd.DataFrame({"term": own.terms}))
+    units = record.influence.root.shape[2] if record.influence else record.trained_subjects
+    size = float(count) * (len(keys) * len(at[0]) + units)
     require_memory(24 * size, f"Holding {size:,.0f} drawn values", "Choose fewer draws or points.")
-    chances, multipliers = rng.random(count), rng.standard_normal((subjects, count))
+    chances, multipliers = rng.random(count), rng.standard_normal((units, count))
     values = []
     for own in records:
         errors = (
@@ -48,10 +49,11 @@ def _robust(
     The formula's terms could not: the errors of an intercept and of an uncentred covariate would no longer cancel.
     """
     standard = np.linalg.inv(influence.to_terms)
-    degrees = np.array([[1 / np.mean(1 / influence.degrees(row[None, None], grid))] for row in standard])
-    scaled = standard @ influence.of_subjects @ multipliers * np.sqrt(degrees / chdtri(degrees, chances))
-    unseen = influence.unseen @ rng.standard_normal((influence.unseen.shape[2], len(chances)))
-    return np.asarray(influence.to_terms @ scaled + unseen)
+    each = (influence.freedom.of_a_point(influence.unpenalised.degrees(row[None, None], grid)) for row in standard)
+    degrees = np.array([[1 / np.mean(1 / own)] for own in each])
+    scaled = standard @ influence.root @ multipliers * np.sqrt(degrees / chdtri(degrees, chances))
+    unseen = influence.all_unseen @ rng.standard_normal((influence.all_unseen.shape[2], len(chances)))
+    return np.asarray(influence.shrinkage @ influence.to_terms @ scaled + unseen)
 
 
 def _model(record: Record, count: int, rng: np.random.Generator) -> FloatArray:

@@ -4,6 +4,7 @@ The curves' posterior says what these subjects did, and nothing about others. So
 added: the chance error of a group's mean is a random combination of its subjects' departures from that mean. A subject
 has one multiplier in all its groups, which makes comparisons within subjects paired. For curves that are known exactly
 this is the t interval of the subjects' means, with Welch's degrees of freedom between groups of different subjects.
+In a survey the means are weighted, and the multipliers and the degrees of freedom follow the design.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.questions.coefficient_bands import satterthwaite
 
 
@@ -21,6 +23,7 @@ class GroupSums:
     """Sums over a group's subjects of their (n, draws) `values`, of their (draws,) `multipliers`, and of the products.
 
     `squares` is the sum of the values' squares, averaged over n. Values are relative to the first one, the `origin`.
+    All but the `count` are weighted, and the weights add up to `weight`.
     """
 
     origin: FloatArray
@@ -28,36 +31,40 @@ class GroupSums:
     squares: FloatArray
     multipliers: FloatArray
     products: FloatArray
+    weight: float
     count: int = 1
 
     @classmethod
-    def of(cls, values: FloatArray, multipliers: FloatArray) -> "GroupSums":
-        return cls(values, np.zeros_like(values), np.zeros_like(multipliers), multipliers, np.zeros_like(values))
+    def of(cls, values: FloatArray, multipliers: FloatArray, weight: float) -> "GroupSums":
+        return cls(
+            values, np.zeros_like(values), np.zeros_like(multipliers), multipliers, np.zeros_like(values), weight
+        )
 
     def add(self, other: "GroupSums") -> None:
         offset = other.origin - self.origin
         self.squares = (
-            self.squares + other.squares + np.mean(offset * (2 * other.values + other.count * offset), axis=0)
+            self.squares + other.squares + np.mean(offset * (2 * other.values + other.weight * offset), axis=0)
         )
-        self.values = self.values + other.values + other.count * offset
+        self.values = self.values + other.values + other.weight * offset
         self.products = self.products + other.products + other.multipliers * offset
+        self.weight += other.weight
         self.multipliers, self.count = self.multipliers + other.multipliers, self.count + other.count
 
     @property
     def mean(self) -> FloatArray:
-        return self.origin + self.values / self.count
+        return self.origin + self.values / self.weight
 
     @property
     def error(self) -> FloatArray:
         """Normal, with the estimated covariance of the mean."""
-        departures = self.products - self.multipliers * self.values / self.count
-        return np.asarray(departures / np.sqrt(self.count * (self.count - 1)))
+        departures = self.products - self.multipliers * self.values / self.weight
+        return np.asarray(departures / self.weight * np.sqrt(self.count / (self.count - 1)))
 
     @property
     def variance(self) -> float:
-        """That of `error`."""
-        scatter = self.squares - np.mean(self.values**2, axis=0) / self.count
-        return max(float(scatter.mean()) / (self.count * (self.count - 1)), 1e-100)
+        """That of `error`, if the weights are equal."""
+        scatter = self.squares - np.mean(self.values**2, axis=0) / self.weight
+        return max(float(scatter.mean()) / (self.weight * (self.count - 1)), 1e-100)
 
 
 def combination(
@@ -66,6 +73,7 @@ def combination(
     weights: FloatArray,
     finish: Callable[[FloatArray], FloatArray],
     rng: np.random.Generator,
+    sample: Sample | None,
 ) -> tuple[float, FloatArray]:
     """The estimate and the draws of the groups' summaries times `weights`. `members` is (groups, subjects).
 
@@ -78,6 +86,8 @@ def combination(
     else:
         variances = np.array([weight**2 * group.variance for weight, group in used])
         freedom = float(satterthwaite(variances[:, None], degrees)[0])
+    if sample is not None:
+        freedom = min(freedom, *(sample.degrees_of(own) for own in members[weights != 0]))
     count = len(groups[0].multipliers)
     # Evenly spaced quantiles leave less Monte Carlo error in the tails than random ones.
     scale = np.sqrt(freedom / chdtri(freedom, (rng.permutation(count) + 0.5) / count))

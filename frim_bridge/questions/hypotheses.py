@@ -4,9 +4,12 @@ A term that is also part of an interaction is averaged over the other covariates
 type III hypotheses, as in emmeans's `joint_tests`, and do not depend on how factors are coded.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.model.smooths import smooth_rank
 from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
 from frim_bridge.record import Record
 
@@ -14,8 +17,20 @@ from frim_bridge.record import Record
 MOST_ROWS = 2000
 
 
-def hypotheses(record: Record) -> dict[str, FloatArray]:
-    """By the term's name, the (its columns, terms) combinations of the coefficients that are then 0."""
+class Hypothesis(NamedTuple):
+    """rows: (curves, terms), the combinations of the coefficients that are 0. emphasis: each one's in a test."""
+
+    rows: FloatArray
+    emphasis: FloatArray
+
+
+def hypotheses(record: Record) -> dict[str, Hypothesis]:
+    """By the term's name. A smooth has a second one: that it is a straight line.
+
+    A smooth is tested without its penalty, whose estimation would make the test too bold. The square of its kth curve
+    counts by 1 / k instead, so that the smoothest departures are the easiest to find. Powers of 0, 1 and 2 for k were
+    tried on a parabola, a cubic, a hinge and a bump.
+    """
     grid, found = ReferenceGrid(record), {}
     columns = dict(grid.spec.term_indices)
     variables = {term: set(map(str, grid.spec.term_variables[term])) & set(grid.levels) for term in columns}
@@ -29,7 +44,11 @@ def hypotheses(record: Record) -> dict[str, FloatArray]:
             sizes = np.linalg.norm(rows[:, below], axis=0)
             shares = np.linalg.lstsq(rows[:, below] / sizes, rows[:, above])[0] / sizes[:, None]
             weights[:, above] = shares[[below.index(column) for column in columns[term]]]
-        found[":".join(record.formula.restore(factor.expr) for factor in term.factors)] = weights
+        name = ":".join(record.formula.restore(factor.expr) for factor in term.factors)
+        ranks = np.array([smooth_rank(record.terms[column]) or 0 for column in columns[term]])
+        found[name] = Hypothesis(weights, (1 + ranks) ** -0.5)
+        if ranks.any():
+            found[f"{name}, nonlinear"] = Hypothesis(weights[ranks > 0], ranks[ranks > 0] ** -0.5)
     return found
 
 

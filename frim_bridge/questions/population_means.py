@@ -23,6 +23,7 @@ from frim_bridge.model.families.links import Link, Log
 from frim_bridge.model.model_matrix import fixed_rows
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.population.influence import Influence
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.questions.reference_grid import ReferenceGrid, crossed
 from frim_bridge.record import Record
 from frim_bridge.stages.coefficient_notes import fit_notes
@@ -41,6 +42,7 @@ class PopulationMeans:
         record, self.grid, self.points = grid.record, grid, points
         self.model = (record.given if record.parts else record.model).take(record.trained)
         self.link: Link = Log() if record.parts else record.model.family.link
+        self.sample = Sample.of(record.survey, self.model.curves) if record.survey else None
         self.influence = self._regression(record)
         self.covariates = Covariates.of(record.formula, self.model.curves)
         keys = crossed({name: grid.levels[name] for name in names})
@@ -66,7 +68,9 @@ class PopulationMeans:
         if record not in _regressions:
             parts = list(record.parts.values()) or [record]
             stand_in = [error for own in parts for error in model_errors(own.model, own.coefficient_spread)]
-            found = mean_coefficients(self.model.curves, self.model.design, self.link, record.domain, stand_in)
+            found = mean_coefficients(
+                self.model.curves, self.model.design, self.link, record.domain, stand_in, self.sample
+            )
             if notes := [note for note in fit_notes(found, self.model.curves) if not record.has_note(note)]:
                 warnings.warn("\n".join(notes), FrimWarning, stacklevel=6)
             _regressions[record] = found.influence
@@ -80,15 +84,16 @@ class PopulationMeans:
             if grid.is_factor(name) or (table[name].nunique() == 2 and key[name].isin(table[name]).all()):
                 same = table[name].isin(key[name]).to_numpy()
                 visits &= self.covariates.varies_in_a_visit(same.astype(float)) | same[self.covariates.first]
-        if not visits.any():
+        if not self.grid.record.visit_weights[visits].any():
             cell = key.iloc[0].rename(grid.formula.restore).to_dict()
             raise DataError(f'No visit has {cell}, so average="cells" has none to average. Use "proportional".')
         return visits
 
     def _margin(self, values: pd.DataFrame, visits: BoolArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """At each point: the mean over `visits` with the one row of `values`, its gradient, and each subject's part."""
+        """At each point: the mean over `visits` with the one row of `values`, its gradient, and its `direct` error."""
         columns, offset = self._columns(values, visits), self._offset(visits)
         coefficients, count = self.influence.estimate.at(self.points), int(visits.sum())
+        weights = self.grid.record.visit_weights[visits] / self.grid.record.visit_weights[visits].sum()
         subjects, starts = np.unique(self.model.curves.subject[visits], return_index=True)
         mean, gradient = np.empty(len(self.points)), np.empty_like(coefficients)
         direct = np.zeros((len(self.points), self.model.curves.n_subjects))
@@ -96,9 +101,11 @@ class PopulationMeans:
             own = [column if column.shape[1] == 1 else column[:, some] for column in (offset, *columns)]
             eta = own[0] + sum(column * beta for column, beta in zip(own[1:], coefficients[some].T, strict=True))
             predicted, slope = self.link.inverse(eta), self.link.slope(eta)
-            mean[some] = predicted.mean(axis=0)
-            gradient[some] = np.column_stack([np.mean(slope * column, axis=0) for column in own[1:]])
-            direct[np.ix_(some, subjects)] = np.add.reduceat(predicted - mean[some], starts).T / count
+            mean[some] = weights @ predicted
+            gradient[some] = np.column_stack([weights @ (slope * column) for column in own[1:]])
+            direct[np.ix_(some, subjects)] = np.add.reduceat(weights[:, None] * (predicted - mean[some]), starts).T
+        if self.sample is not None:
+            return mean, gradient, self.sample.root(direct.T).T
         return mean, gradient, direct * np.sqrt(len(subjects) / max(len(subjects) - 1, 1))
 
     def _columns(self, values: pd.DataFrame, visits: BoolArray) -> list[FloatArray]:

@@ -1,6 +1,7 @@
 """The covariate values at which a model's curves are compared: emmeans's reference grid (Lenth; Searle et al. 1980).
 
 It crosses the levels of all factors. A number stands at its mean, unless it has just two values or is given others.
+Means and frequencies are weighted by any survey.
 """
 
 import math
@@ -51,6 +52,13 @@ class ReferenceGrid:
         used = [str(name) for name in self.known if name in self.spec.required_variables]
         self.levels = {name: self._levels(name) for name in used}
 
+    @cached_property
+    def _row_weights(self) -> FloatArray:
+        """The survey's, for each row of `known`."""
+        if self.record.survey is None:
+            return np.ones(len(self.known))
+        return self.record.visit_weights[Covariates.of(self.formula, self.record.trained_model.curves).visit]
+
     def is_factor(self, name: str) -> bool:
         coded = {plain_factor(factor.expr) for factor in self.spec.factor_contrasts}
         return name in coded or self.known[name].dtype.kind not in "iuf"
@@ -59,7 +67,11 @@ class ReferenceGrid:
         column, asked = self.known[name], self.given.get(name)
         seen = column.drop_duplicates().sort_values(ignore_index=True)
         if asked is None:
-            return seen if self.is_factor(name) or len(seen) == 2 else pd.Series([column.mean()])
+            return (
+                seen
+                if self.is_factor(name) or len(seen) == 2
+                else pd.Series([np.average(column, weights=self._row_weights)])
+            )
         if not asked or len(set(asked)) < len(asked):
             raise DataError(f"Give {self.formula.restore(name)!r} one or more different values, not {asked}.")
         if self.is_factor(name):
@@ -103,7 +115,9 @@ class ReferenceGrid:
         counted = [name for name in counted if self.is_factor(name) or self.known[name].nunique() == 2]
         if average == "equal" or not counted:
             return np.ones((len(keys), len(others)))
-        counts = self.known[counted].value_counts().reindex(pd.MultiIndex.from_frame(table[counted]), fill_value=0)
+        counts = pd.Series(self._row_weights, pd.MultiIndex.from_frame(self.known[counted]))
+        counts = counts.groupby(counts.index.to_flat_index()).sum()
+        counts = counts.reindex(pd.MultiIndex.from_frame(table[counted]).to_flat_index(), fill_value=0)
         weights = np.broadcast_to(np.asarray(counts, dtype=float).reshape(-1, len(others)), (len(keys), len(others)))
         if not (some := weights.any(axis=1)).all():
             cell = keys.iloc[int(np.argmin(some))].rename(self.formula.restore).to_dict()

@@ -17,6 +17,7 @@ from frim_bridge.population.estimates import with_unseen
 from frim_bridge.population.influence import Influence
 from frim_bridge.population.random_field import angles, chance_anywhere, excursions
 from frim_bridge.questions.curve_test import mean_square_test
+from frim_bridge.questions.hypotheses import Hypothesis
 
 TINY = 1e-300
 
@@ -34,18 +35,22 @@ class RobustTerm:
     tail_degrees: FloatArray
 
     @classmethod
-    def of(cls, influence: Influence, rows: FloatArray, points: FloatArray) -> "RobustTerm":
-        """The (curves, terms) `rows` are made independent under the working covariance, which undoes their coding."""
-        standard = rows @ influence.to_terms
-        working = standard @ np.linalg.pinv(influence.leverages.information, hermitian=True) @ standard.T
-        rows = np.linalg.solve(np.linalg.cholesky(working), rows)
+    def of(cls, influence: Influence, hypothesis: Hypothesis, points: FloatArray) -> "RobustTerm":
+        """The rows are made independent under the working covariance, which undoes their coding."""
+        influence, (rows, emphasis) = influence.unpenalised, hypothesis
+        rows = emphasis[:, None] * np.linalg.solve(
+            np.linalg.cholesky(rows @ influence.working_covariance @ rows.T), rows
+        )
         parts = [np.array(own) for own in zip(*(influence.errors(row[None], points) for row in rows), strict=True)]
-        of_subjects, unseen = (np.maximum(np.sum(own**2, axis=(0, 2)), TINY) for own in parts)
-        degrees = (influence.degrees(rows[:, None], points, tail) / len(rows) for tail in (False, True))
+        seen, unseen = (np.maximum(np.sum(own**2, axis=(0, 2)), TINY) for own in parts)
+        degrees = (
+            influence.degrees(rows[:, None], points, tail) / _box_degrees(np.diag(emphasis**2))
+            for tail in (False, True)
+        )
         return cls(
             rows @ influence.estimate.at(points).T,
             np.dstack(parts),
-            *(with_unseen(own, of_subjects, unseen, influence.subjects) for own in degrees),
+            *(with_unseen(own, seen, unseen, influence.freedom.most) for own in degrees),
         )
 
     @property

@@ -5,9 +5,11 @@ visit's includes the remainder.
 
 The loadings' own posterior overstates a variance by about the number of components over that of the groups. So each
 draw takes the variance that the groups' drawn curves have, and divides it by the error of a sample of so many groups.
+A survey has weighted variances instead, whose errors follow its design.
 """
 
 import warnings
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from frim_bridge.errors import DataError, FrimWarning, require_probability
 from frim_bridge.model.population import Model, symmetric_root
 from frim_bridge.model.residuals import NOISE, PROCESSES
 from frim_bridge.model.terms import VISIT, RandomTerm
+from frim_bridge.population.variance_components import VarianceComponents, variance_components, with_relative_error
 from frim_bridge.questions.window import Window
 from frim_bridge.record import Record
 
@@ -25,6 +28,7 @@ DRAWS = 1000
 NOISE_LEVEL = "noise"
 #: With so many subjects the loadings overstate little.
 MANY_SUBJECTS = 300
+_of_surveys: WeakKeyDictionary[Record, VarianceComponents] = WeakKeyDictionary()
 
 
 def variance_shares(
@@ -70,13 +74,16 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
     def pooled(values: FloatArray) -> FloatArray:
         return values if weights is None else values @ weights[:, None] / weights.sum()
 
-    model = record.model if record.trained.all() else record.model.take(record.trained)
-    splines, (loadings, scatter, borrowed, dispersion) = model.population.basis.rows(points), _draws(record)
-    moments, of_terms = _multiplier_moments(model, points), []
-    for term in model.population.random_terms:
+    model, (loadings, scatter, borrowed, dispersion) = record.trained_model, _draws(record)
+    splines, moments = model.population.basis.rows(points), _multiplier_moments(model, points, record.visit_weights)
+    weighted, of_terms = _weighted(record), []
+    for number, term in enumerate(model.population.random_terms):
         products = splines, moments[:, term.multipliers, term.multipliers]
         own = loadings[:, :, term.columns].reshape(*loadings.shape[:2], -1, term.size)
-        if scatter is None:
+        if weighted is not None:
+            variance, errors = (pooled(part) for part in _in_population(model, number, weighted, *products))
+            variance = variance * with_relative_error(errors / np.maximum(variance, 1e-300))
+        elif scatter is None:
             variance = pooled(_variance(own, *products))
         else:
             own = own @ symmetric_root(scatter[:, None, term.components, term.components])
@@ -87,10 +94,33 @@ def level_variances(record: Record, points: FloatArray | None) -> dict[str, Floa
     found: dict[str, FloatArray] = {}
     for term, variance in zip(model.population.random_terms, variances, strict=True):
         found[term.level.name] = found.get(term.level.name, 0) + variance
-    factors = _mean_scales(model, len(loadings), rng) * model.process.draw_factors(len(loadings), rng)
+    scales = _mean_scales(model, len(loadings), rng) if weighted is None else weighted.scales
+    factors = scales * model.process.draw_factors(len(loadings), rng)
     sources = (dispersion[:, None] * factors)[:, None] * model.process.variances_at(points)
     found[VISIT.name] += pooled(sources[:, :, PROCESSES].sum(axis=2))
     return found | ({NOISE_LEVEL: pooled(sources[:, :, NOISE])} if model.family.has_noise else {})
+
+
+def _weighted(record: Record) -> VarianceComponents | None:
+    """None without a survey."""
+    if record.sample is not None and record not in _of_surveys:
+        noise_sd, rng = float(np.exp(record.scales.noise).mean()), np.random.default_rng([record.seed, 1])
+        found = variance_components(record.trained_model, record.coefficients, noise_sd, record.sample, DRAWS, rng)
+        _of_surveys[record] = found
+    return _of_surveys.get(record)
+
+
+def _in_population(
+    model: Model, number: int, weighted: VarianceComponents, splines: csr_array, moments: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The (1, points) variance of one random term in a survey's population, and (draws, points) of its error."""
+    population, term = model.population, model.population.random_terms.terms[number]
+    functions = (splines @ population.functions[:, term.columns]).reshape(splines.shape[0], -1, term.size)
+    loadings = functions * np.sqrt(population.variances[term.components])
+    # As in REML, for what the subjects' own covariates take up.
+    products = loadings.mT @ moments @ loadings * (model.curves.n_subjects / _degrees(model, term)) ** (number == 0)
+    both = np.tensordot(np.r_[weighted.covariances[number][None], weighted.errors[number]], products, ((1, 2), (1, 2)))
+    return both[:1], both[1:]
 
 
 def _variance(loadings: FloatArray, splines: csr_array, moments: FloatArray) -> FloatArray:
@@ -128,17 +158,17 @@ def _draws(record: Record) -> tuple[FloatArray, FloatArray | None, FloatArray, F
     return population.functions * sds, None, borrowed, np.exp(2 * scales.noise)
 
 
-def _multiplier_moments(model: Model, points: FloatArray) -> FloatArray:
-    """(points, effects, effects): the mean products of the visits' multipliers."""
+def _multiplier_moments(model: Model, points: FloatArray, weights: FloatArray) -> FloatArray:
+    """(points, effects, effects): the weighted mean products of the visits' multipliers."""
     design = model.design
     if not design.effect_channel.any():
-        return (design.multipliers.T @ design.multipliers / len(design.multipliers))[None]
+        return np.asarray(design.multipliers.T * weights @ design.multipliers / weights.sum())[None]
     total = np.zeros((len(points), *2 * design.effect_channel.shape))
     for start in range(0, model.curves.n_visits, 1000):
         rows = slice(start, start + 1000)
         values = design.multipliers[rows, None] * model.channels(rows, points)[:, :, design.effect_channel]
-        total += np.einsum("vsy,vsz->syz", values, values)
-    return total / model.curves.n_visits
+        total += np.einsum("v,vsy,vsz->syz", weights[rows], values, values)
+    return np.asarray(total / weights.sum())
 
 
 def _mean_scales(model: Model, count: int, rng: np.random.Generator) -> FloatArray:

@@ -20,6 +20,7 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import split_labels
 from frim_bridge.errors import DataError, FrimWarning, require_choice, require_count, require_probability
 from frim_bridge.model.terms import VISIT
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.questions.comparisons import Comparisons
 from frim_bridge.questions.groups import GroupSums, combination
 from frim_bridge.questions.statistics import Measure
@@ -72,6 +73,9 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
     if asked.pools_curves and asked.scale == "observation" and not curves.regular:
         raise DataError('Visits with their own locations have no average of observations. Use scale="response".')
     _check_threshold(record, asked)
+    sample = Sample.of(record.survey, curves) if record.survey and asked.is_of_groups else None
+    if sample is not None and not len(subjects := subjects[sample.weights[subjects] > 0]):
+        raise DataError("All these subjects have a weight of 0, and so stand for nobody. Choose others.")
     keys, cell = _cells(curves, asked, subjects)
     request = CurveRequest(PREDICTOR, asked.scale, at=None if curves.regular else record.points(record.dense_grid))
     grid = curves.locations if request.at is None else request.at[0]
@@ -98,11 +102,12 @@ def summaries(record: Record, asked: Summarising, subjects: IntArray, n_jobs: in
     _require_two_subjects(keys, members.sum(axis=1))
     labels, weights = (keys, np.eye(len(keys))) if asked.comparisons is None else asked.comparisons.of(keys, 1)
     rng, sums = draws_stream(record, asked.seed).spawn(1)[0], dict[int, GroupSums]()
-    work_on_groups = partial(_sums_of_block, source, int(rng.integers(2**62)))
+    weighted = (sample.multipliers(asked.draws, rng), sample.weights) if sample else None
+    work_on_groups = partial(_sums_of_block, source, int(rng.integers(2**62)), weighted)
     for part in map_draws(work_on_groups, record, request, subjects, asked.draws, asked.seed, n_jobs):
         _merge(sums, part)
     groups, finish = [sums[number] for number in range(len(keys))], partial(_finish, record, asked, grid)
-    rows = [combination(groups, members, own, finish, rng) for own in weights]
+    rows = [combination(groups, members, own, finish, rng, sample) for own in weights]
     found = np.array([_interval(draws, asked.prob, estimate) for estimate, draws in rows])
     require_finite(found)
     return labels.join(pd.DataFrame(found, columns=COLUMNS))
@@ -185,11 +190,17 @@ def _intervals_of_block(source: VisitAverages, prob: float, drawn: Drawn) -> Flo
     return np.array(rows)
 
 
-def _sums_of_block(source: VisitAverages, seed: int, drawn: Drawn) -> dict[int, GroupSums]:
+def _sums_of_block(
+    source: VisitAverages, seed: int, weighted: tuple[FloatArray, FloatArray] | None, drawn: Drawn
+) -> dict[int, GroupSums]:
+    """`weighted` has a survey's (subjects, draws) multipliers, and its weights."""
     sums: dict[int, GroupSums] = {}
     for subject, cell, average in source.of(drawn):
-        multipliers = np.random.default_rng([seed, subject]).standard_normal(average.shape[1:])
-        _merge(sums, {cell: GroupSums.of(average, multipliers)})
+        if weighted is None:
+            own = GroupSums.of(average, np.random.default_rng([seed, subject]).standard_normal(average.shape[1:]), 1.0)
+        else:
+            own = GroupSums.of(average, weighted[0][subject], float(weighted[1][subject]))
+        _merge(sums, {cell: own})
     return sums
 
 

@@ -45,7 +45,7 @@ def _whitened(record: Record, s: FloatArray, weights: FloatArray) -> dict[str, E
     """Each term's curves, combined so that on average along the domain their errors are uncorrelated."""
     # For an older stored fit this may fit the bins again, which once serves all the terms.
     found = {}
-    for term, rows in hypotheses(record).items():
+    for term, (rows, _) in hypotheses(record).items():
         own = combinations(record, rows[:, None], s)
         covariance = sum(np.einsum("asr,s,bsr->ab", root, weights, root, optimize=True) for root in own.errors)
         whitener = np.linalg.inv(np.linalg.cholesky(covariance))

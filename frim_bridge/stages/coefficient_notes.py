@@ -8,15 +8,23 @@ from frim_bridge.model.population import Model
 from frim_bridge.population.checks import FALSE_ALARM
 from frim_bridge.population.estimates import RobustEstimates
 from frim_bridge.population.influence import Influence
+from frim_bridge.population.variance.sample import Sample
 from frim_bridge.stages.coefficients import RobustFit
 from frim_bridge.stages.local.bins import name_runs
+from frim_bridge.stages.survey_notes import degrees_notes, weight_notes
 
 MOST_NAMED = 5
 
 
-def coefficient_notes(found: RobustFit, model: Model, variance: Variance) -> list[str]:
+def coefficient_notes(found: RobustFit, model: Model, variance: Variance, sample: Sample | None) -> list[str]:
     own = fit_notes(found, model.curves) if variance == "robust" else []
-    return [*_serial_notes(found), *own, *_disagreement_notes(found.influence, model, variance)]
+    if sample is None:
+        own += _disagreement_notes(found.influence.unpenalised, model, variance)
+    else:
+        own += weight_notes(sample, model.curves) + degrees_notes(
+            found.influence, sample, model.curves, model.design.terms
+        )
+    return [*_serial_notes(found), *own]
 
 
 def fit_notes(found: RobustFit, curves: Curves) -> list[str]:
@@ -31,8 +39,7 @@ def fit_notes(found: RobustFit, curves: Curves) -> list[str]:
             "point lies outside the coefficients' bands. The curves change there faster than the splines can, or they "
             "do not come round as a period says. Fit that part of the domain alone, or leave out the period."
         )
-    alone = found.influence.leverages.alone.any(axis=(2, 3))
-    if len(subjects := np.flatnonzero(alone.mean(axis=1) > 0.5)):
+    if len(subjects := found.alone):
         names = ", ".join(map(str, curves.subject_labels[subjects[:MOST_NAMED]])) + ", ..." * (
             len(subjects) > MOST_NAMED
         )

@@ -1,5 +1,6 @@
 """Hide some data, fit the rest, and see how well the hidden data are predicted."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from frim_bridge.arrays import BoolArray
 from frim_bridge.data.columns import Table
 from frim_bridge.data.curves import Curves
-from frim_bridge.errors import require_choice, require_count, require_probability
+from frim_bridge.errors import FrimWarning, require_choice, require_count, require_probability
 from frim_bridge.fit import Fit
 from frim_bridge.model.families import get_family
 from frim_bridge.model.formula import Formula
@@ -96,9 +97,12 @@ def cross_validate(
     require_count("repeats", repeats)
     require_count("draws", draws)
     subject, visit, domain = (options.get(role) for role in ("subject", "visit", "domain"))
-    parsed, curves, design = prepare(
-        formula, data, subject, visit, domain, get_family(options.get("family", "gaussian"))
+    family, missing = get_family(options.get("family", "gaussian")), options.get("missing_covariates", "error")
+    parsed, curves, design, notes = prepare(
+        formula, data, subject, visit, domain, family, options.get("survey"), missing
     )
+    if notes:
+        warnings.warn("\n".join(notes), FrimWarning, stacklevel=2)
     length, draws = hidden_length(curves, hide, length), max(draws, int(np.ceil(2 / (1 - prob))))
     rng, scored, means_covered = np.random.default_rng(choose_seed(seed)), [], []
     for _ in range(repeats):

@@ -21,7 +21,7 @@ EXPECTED = fb.Curves.from_long(LONG, "y", subject="id", visit="visit", domain="t
 
 def prepared(formula, data):
     """The curves and the design that `fb.frim` would fit."""
-    return prepare(formula, data, None, None, None, get_family("gaussian"))[1:]
+    return prepare(formula, data, None, None, None, get_family("gaussian"))[1:3]
 
 
 def added(table, *rows):

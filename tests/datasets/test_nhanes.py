@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import frim_bridge as fb
-from frim_bridge.datasets.nhanes import download, files
+from frim_bridge.datasets.nhanes import download, files, people
 from tests.datasets import nhanes_files
 
 MINUTES = nhanes_files.minutes()
@@ -130,5 +130,5 @@ def test_the_papers_stated_rule_on_the_whole_survey(shared_data):
     days = pd.read_csv(shared_data / "nhanes_wear_by_day.csv.gz").rename(
         columns={"SEQN": "id", "PAXDAYM": "day", "non_flag_wear": "worn"}
     )
-    _, table = fb.nhanes.select_days(days.join(files.read_demographics(shared_data), on="id"))
+    _, table = fb.nhanes.select_days(days.join(people.read_people(shared_data), on="id"))
     assert table[["people", "days"]].iloc[-1].tolist() == [2980, 20367]

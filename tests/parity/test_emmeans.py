@@ -39,5 +39,5 @@ def test_the_rows_and_their_labels(question):
 def test_the_hypotheses_are_those_of_joint_tests():
     ours, theirs = hypotheses(fitted()._record), recorded("terms")
     assert set(ours) == set(theirs.index)
-    for term, rows in ours.items():
+    for term, (rows, _) in ours.items():
         assert len(rows) == len(theirs.loc[[term]]) and subspace_angles(rows.T, theirs.loc[[term]].T).max() < 1e-7

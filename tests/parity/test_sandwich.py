@@ -28,7 +28,8 @@ def test_cr2_and_satterthwaite_are_clubsandwichs():
     nodes = Nodes.of(curves, Domain(grid, None))
     equations = Equations(curves, plan.design, nodes, Additive(curves.values, 1.0), np.zeros((2, 2)))
     solution = Regression(equations, Functions(Basis(grid[[0, -1]]), np.zeros((4, 5))), 1e8).solve()
-    ours = replace(Influence.of(equations, solution, []), variances=np.ones(11))
+    ours = Influence.of(equations, solution, [])
+    ours = replace(ours, freedom=replace(ours.freedom, variances=np.ones(11)))
     np.testing.assert_allclose(ours.estimate.at(grid).ravel(), theirs["mean"], atol=1e-9)
     sd = [np.linalg.norm(ours.errors(row[None], grid)[0], axis=1) for row in np.eye(5)]
     np.testing.assert_allclose(np.transpose(sd).ravel(), theirs["sd"], rtol=1e-8)

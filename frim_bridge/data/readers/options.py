@@ -16,21 +16,21 @@ DecimalMark = Literal[".", ","]
 class ReadOptions:
     """The arguments of `read_curves`. `day_start` is in minutes since midnight."""
 
-    response: str | None
-    subject: str
-    visit: VisitColumns | None
-    domain: str | None
-    covariates: Sequence[str] | None
-    timestamp: str | None
-    grid: ArrayLike | None
-    table: str | None
-    encoding: str | None
-    decimal: DecimalMark | None
-    day_first: bool | None
-    year_first: bool | None
-    timezone: str | None
-    day_start: float | None
-    limits: tuple[float, float] | None
+    response: str | None = None
+    subject: str = "id"
+    visit: VisitColumns | None = None
+    domain: str | None = None
+    covariates: Sequence[str] | None = None
+    timestamp: str | None = None
+    grid: ArrayLike | None = None
+    table: str | None = None
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
+    day_first: bool | None = None
+    year_first: bool | None = None
+    timezone: str | None = None
+    day_start: float | None = None
+    limits: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

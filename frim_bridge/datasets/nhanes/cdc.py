@@ -1,6 +1,6 @@
 """CDC's own files: PAXMIN, with a row for each person-minute, PAXHD and DEMO."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +8,20 @@ import pandas as pd
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.datasets.nhanes.cohort import MINUTES, NON_WEAR, Cohort, Preparation, assemble
-from frim_bridge.datasets.nhanes.files import find_files, read_demographics, require_file, xpt_chunks
+from frim_bridge.datasets.nhanes.files import find_files, require_file, xpt_chunks
+from frim_bridge.datasets.nhanes.people import DEMOGRAPHICS, read_people
 from frim_bridge.errors import DataError
 
 SAMPLES_PER_MINUTE = 4800
 
 
-def read_cdc(folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None) -> Cohort:
+def read_cdc(
+    folder: str | Path,
+    preparation: Preparation | None = None,
+    *,
+    measure: str | None = None,
+    columns: Sequence[str] = (),
+) -> Cohort:
     """Stream CDC's files, and prepare the cohort.
 
     Parameters
@@ -25,14 +32,16 @@ def read_cdc(folder: str | Path, preparation: Preparation | None = None, *, meas
         The steps; by default the paper's.
     measure : str, optional
         A column of PAXMIN; by default MIMS ("PAXMTSM").
+    columns : sequence of str, optional
+        Further covariates, such as "BMXBMI", from any of CDC's tables in the folder.
 
     Returns
     -------
     Cohort
-        The curves, and what each step excluded.
+        The curves, the survey's design, and what each step excluded.
     """
     folder, options, measure = Path(folder), preparation or Preparation(), measure or "PAXMTSM"
-    for pattern in ("PAXMIN_*.xpt", "PAXHD_*.xpt"):
+    for pattern in ("PAXMIN_*.xpt", "PAXHD_*.xpt", DEMOGRAPHICS):
         require_file(folder, pattern)
     starts = first_minutes(folder)
     pieces = (
@@ -40,7 +49,7 @@ def read_cdc(folder: str | Path, preparation: Preparation | None = None, *, meas
         for path in find_files(folder, "PAXMIN_*.xpt")
         for rows in _whole_people(path, ["SEQN", "PAXDAYWM", "PAXSSNMP", "PAXPREDM", "PAXQFM", measure])
     )
-    return assemble(pieces, read_demographics(folder), options, measure, [])
+    return assemble(pieces, read_people(folder, columns), options, measure, [])
 
 
 def first_minutes(folder: Path) -> pd.Series:

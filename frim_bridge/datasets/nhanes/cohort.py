@@ -9,6 +9,8 @@ import pandas as pd
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.curves import Curves, Names
+from frim_bridge.data.survey import Survey
+from frim_bridge.datasets.nhanes.people import DESIGN, of_the_cycles
 from frim_bridge.errors import DataError, FrimWarning, require_count
 
 MINUTES = 1440
@@ -72,19 +74,31 @@ class Cohort:
     Parameters
     ----------
     curves : Curves
-        By id, day and minute, with the covariates age, gender and weekday.
+        By id, day and minute, with the covariates age, gender, weekday, race (if known) and any further ones.
     exclusions : DataFrame
         The people and days that each step removed and left.
     excluded : DataFrame
         Each excluded day, with its step.
     notes : tuple of str
         The sentences of the warning that reading gave.
+    people : DataFrame, optional
+        Everyone sampled in the cycles that were read: id, the covariates, and what the files have of cycle, stratum,
+        psu and weight. The examination weights are halved if there are two cycles. `wore` marks those of any age who
+        have enough days.
     """
 
     curves: Curves
     exclusions: pd.DataFrame
     excluded: pd.DataFrame
     notes: tuple[str, ...] = ()
+    people: pd.DataFrame | None = None
+
+    @property
+    def survey(self) -> Survey:
+        """For `frim(..., survey=)`. Its `adjusted("wore", within=...)` allows for who wore the monitor."""
+        if self.people is None or not set(DESIGN) <= set(self.people.columns):
+            raise DataError("These files lack the survey's design. Put CDC's DEMO files in the folder, and load again.")
+        return Survey(self.people, "id", "weight", "stratum", "psu")
 
     @property
     def data(self) -> pd.DataFrame:
@@ -139,7 +153,7 @@ def assemble(
     """The cohort from `pieces` of (id, day, weekday) and masked (days, 1440) values. Only the kept minutes are held."""
     tables, values = [], []
     for keys, minutes in pieces:
-        keys = keys.assign(worn=np.sum(~np.isnan(minutes), axis=1)).join(people, on="id")
+        keys = keys.assign(worn=np.sum(~np.isnan(minutes), axis=1)).join(people[["age", "gender"]], on="id")
         tables.append(keys)
         values.append(minutes[np.ix_(_old_enough(keys, options), options.minutes - 1)])
     if not tables:
@@ -156,12 +170,18 @@ def assemble(
     names = Names("log_" * options.log + RESPONSES.get(measure, measure), "id", "day", "minute")
     if options.log:
         np.log1p(matrix, out=matrix)
-    covariates = chosen[["age", "gender"]].assign(weekday=weekday)
+    further = people.drop(columns=["age", "gender", "cycle", *DESIGN], errors="ignore")
+    covariates = (
+        chosen[["age", "gender"]].assign(weekday=weekday).join(further.reindex(chosen["id"]).reset_index(drop=True))
+    )
     curves = Curves.from_matrix(matrix, chosen["id"], chosen["day"], options.minutes, covariates, names=names)
     if notes:
         warnings.warn("\n".join(notes), FrimWarning, stacklevel=3)
     excluded = days.loc[~kept, ["id", "day"]].assign(step=reason).reset_index(drop=True)
-    return Cohort(replace(curves, clock=True), exclusions, excluded, tuple(notes))
+    worn = select_days(days, replace(options, min_age=0))[0].isna()
+    people = of_the_cycles(people, days["id"]).rename_axis("id")
+    people = people.assign(wore=people.index.isin(days["id"][worn])).reset_index()
+    return Cohort(replace(curves, clock=True), exclusions, excluded, tuple(notes), people)
 
 
 def _old_enough(days: pd.DataFrame, options: Preparation) -> BoolArray:

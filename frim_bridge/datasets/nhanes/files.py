@@ -57,13 +57,9 @@ def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
         raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None
 
 
-def read_demographics(folder: Path) -> pd.DataFrame:
-    """`age` and `gender` by SEQN, from CDC's DEMO files. Age is top-coded at 80."""
-    require_file(folder, "DEMO_*.xpt")
-    chunks = [
-        chunk
-        for path in find_files(folder, "DEMO_*.xpt")
-        for chunk in xpt_chunks(path, ["SEQN", "RIDAGEYR", "RIAGENDR"])
-    ]
-    table = pd.concat(chunks).astype({"SEQN": int}).set_index("SEQN")
-    return pd.DataFrame({"age": table["RIDAGEYR"], "gender": table["RIAGENDR"].map({1: "Male", 2: "Female"})})
+def xpt_columns(path: Path) -> list[str]:
+    try:
+        with pd.read_sas(path, format="xport", iterator=True) as reader:
+            return list(reader.columns)  # type: ignore[attr-defined]
+    except (ValueError, OSError) as error:
+        raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None

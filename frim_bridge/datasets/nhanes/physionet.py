@@ -1,7 +1,7 @@
 """PhysioNet's layout: for each measure, a table with a row for each person-day and a column for each minute."""
 
 import lzma
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from frim_bridge.arrays import FloatArray
 from frim_bridge.data.columns import find_column, to_numbers
 from frim_bridge.datasets.nhanes.cohort import MINUTES, NON_WEAR, Cohort, Preparation, assemble
-from frim_bridge.datasets.nhanes.files import find_file, read_demographics, require_file
+from frim_bridge.datasets.nhanes.files import find_file, require_file
+from frim_bridge.datasets.nhanes.people import read_people
 from frim_bridge.errors import DataError
 
 KEYS = {"SEQN": "id", "PAXDAYM": "day", "PAXDAYWM": "weekday"}
@@ -19,7 +20,13 @@ DAYS_PER_CHUNK = 4000
 WEAR, FLAGS = "PAXPREDM", "PAXFLGSM"
 
 
-def read_physionet(folder: str | Path, preparation: Preparation | None = None, *, measure: str | None = None) -> Cohort:
+def read_physionet(
+    folder: str | Path,
+    preparation: Preparation | None = None,
+    *,
+    measure: str | None = None,
+    columns: Sequence[str] = (),
+) -> Cohort:
     """Stream PhysioNet's files, and prepare the cohort.
 
     Parameters
@@ -30,11 +37,13 @@ def read_physionet(folder: str | Path, preparation: Preparation | None = None, *
         The steps; by default the paper's.
     measure : str, optional
         By default MIMS ("PAXMTSM"), or the counts ("AC") if only they are there.
+    columns : sequence of str, optional
+        Further covariates, such as "BMXBMI", from any of CDC's tables in the folder.
 
     Returns
     -------
     Cohort
-        The curves, and what each step excluded.
+        The curves, the survey's design, and what each step excluded.
     """
     folder, options, notes = Path(folder), preparation or Preparation(), []
     if measure is None:
@@ -51,22 +60,11 @@ def read_physionet(folder: str | Path, preparation: Preparation | None = None, *
             notes.append(
                 f"There is no nhanes_1440_{name} file, so {what} minutes are missing only where {path.name} says so."
             )
-    return assemble(_masked(path, masks), _people(folder), options, measure, notes)
+    return assemble(_masked(path, masks), read_people(folder, columns), options, measure, notes)
 
 
 def _pattern(measure: str) -> str:
     return f"nhanes_1440_{measure}.csv*"
-
-
-def _people(folder: Path) -> pd.DataFrame:
-    if (path := find_file(folder, "subject-info.csv")) is None:
-        require_file(folder, "DEMO_*.xpt" if find_file(folder, "DEMO_*.xpt") else "subject-info.csv")
-        return read_demographics(folder)
-    table = pd.read_csv(path)
-    names = {"SEQN": "id", "age_in_years_at_screening": "age", "gender": "gender"}
-    return pd.DataFrame(
-        {ours: table[find_column(table.columns, name, path.name)] for name, ours in names.items()}
-    ).set_index("id")
 
 
 def _chunks(path: Path) -> Iterator[tuple[pd.DataFrame, FloatArray]]:

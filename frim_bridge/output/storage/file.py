@@ -33,6 +33,7 @@ from frim_bridge.output.storage.labels import decode_labels, decode_table, encod
 from frim_bridge.output.storage.population import draws_variables, read_draws
 from frim_bridge.output.storage.remainder import read_remainder, remainder_variables
 from frim_bridge.output.storage.spread import is_joint, joint_spread, read_spread, spread_variables
+from frim_bridge.output.storage.survey import read_survey, survey_variables
 from frim_bridge.record import BinEstimates, MfpcaSummary, Record, TwoParts
 from frim_bridge.smoothing.splines import Basis
 from frim_bridge.stages.scores.problem import Posterior
@@ -42,7 +43,7 @@ from frim_bridge.system.memory import require_memory
 FORMAT = "frim-bridge fit"
 #: Format 2 adds the remainder, the entries of design.py and of spread.py, the
 #: number of the population's chains, a family's shape, and hurdle models. Format 3 adds those of influence.py.
-#: Format 4 adds the chance means of population.py, and the doubt about the remainder.
+#: Format 4 adds the chance means of population.py, the doubt about the remainder, surveys, and smooth terms.
 FORMAT_VERSION = 4
 BY_BIN = ("centers", "subject_sd", "visit_sd", "noise_sd", "singular", "converged")
 
@@ -108,6 +109,8 @@ def _variables(record: Record) -> Variables:
         variables |= draws_variables(draws)
     if record.influence is not None:
         variables |= influence_variables(record.influence)
+    if record.survey is not None:
+        variables |= survey_variables(record.survey)
     if not record.model.process.is_white:
         variables |= remainder_variables(record.model.residuals)
     return variables
@@ -237,6 +240,7 @@ def _record(arrays: dict[str, NDArray[Any]], version: int, family: Family) -> Re
         population_draws=read_draws(arrays, text.get("population_chains", 1), len(random_terms)),
         coefficient_spread=read_spread(arrays),
         influence=read_influence(arrays),
+        survey=read_survey(arrays),
         streams=arrays["streams"],
         trained=arrays["trained"],
         covariates=decode_table(text["training_covariates"]),

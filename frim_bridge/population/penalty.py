@@ -1,0 +1,62 @@
+"""Penalise the smooth terms of a formula, such as s(age).
+
+At each location, a smooth's wiggly coefficients are taken as normal about 0, with a variance that is a fixed multiple
+of the residuals' there. So it has one smoothing parameter for the whole domain, which maximises the marginal
+likelihood of the unpenalised estimates, as REML does. The band allows for what the penalty may have removed (Wahba
+1983), and by more where the estimates are more wiggly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize
+
+from frim_bridge.arrays import FloatArray, IntArray, evenly_spaced
+from frim_bridge.model.smooths import wiggly_columns
+from frim_bridge.population.influence import Influence, Penalty
+from frim_bridge.population.random_field import unit_rows
+
+JUDGED_POINTS = 60
+#: A location where nothing varies counts as if it had this share of the mean variance.
+LEAST_VARIANCE = 0.01
+#: The search for a log variance goes so far from its start.
+FARTHEST = 25.0
+
+
+def penalised(influence: Influence, terms: tuple[str, ...], grid: FloatArray) -> Influence:
+    """`influence` itself, if the `terms` have no smooth."""
+    if not (smooths := wiggly_columns(terms)):
+        return influence
+    wiggly, smooth = np.concatenate(smooths), np.repeat(np.arange(len(smooths)), list(map(len, smooths)))
+    across = influence.working_covariance[:, wiggly]
+    working, points = across[wiggly], grid[evenly_spaced(len(grid), JUDGED_POINTS)]
+    whitening = solve_triangular(np.linalg.cholesky(working), np.eye(len(terms))[wiggly], lower=True)
+    errors = np.hstack([own for row in whitening for own in influence.errors(row[None], points)])
+    sizes = np.sum(errors**2, axis=1) / len(wiggly)
+    estimates = influence.plain.at(points)[:, wiggly] / np.sqrt(sizes + LEAST_VARIANCE * sizes.mean())[:, None]
+    # The points are worth so many independent ones.
+    worth = len(points) ** 2 / np.sum((unit_rows(errors) @ unit_rows(errors).T) ** 2)
+    prior = _prior_variances(estimates.T @ estimates / len(points), working, smooth, worth)
+    total = working + np.diag(prior)
+    removed = np.linalg.solve(total, across.T).T
+    # Each wiggly coefficient is taken to run along the domain like a random combination of its smooth's estimates.
+    courses = influence.plain.coefficients[:, wiggly] / np.sqrt(np.diag(total) * np.bincount(smooth)[smooth])
+    own, other = np.nonzero(smooth[:, None] == smooth)
+    bias = (removed * np.sqrt(prior))[:, own] * courses[:, None, other]
+    return replace(influence, penalty=Penalty(np.eye(len(terms)) - removed @ np.eye(len(terms))[wiggly], bias))
+
+
+def _prior_variances(squares: FloatArray, working: FloatArray, smooth: IntArray, worth: float) -> FloatArray:
+    """For each coefficient, its smooth's. The SDs have flat priors, so the mode of their logs is never at 0."""
+
+    def loss(logs: FloatArray) -> tuple[float, FloatArray]:
+        prior = np.exp(logs[smooth])
+        inverse = np.linalg.inv(working + np.diag(prior))
+        slopes = np.bincount(smooth, prior * np.diag(inverse - inverse @ squares @ inverse))
+        value = np.vdot(inverse, squares) - np.linalg.slogdet(inverse)[1]
+        return float(worth * value - logs.sum()) / 2, (worth * slopes - 1) / 2
+
+    start = np.log(np.bincount(smooth, np.diag(squares + working)) / np.bincount(smooth))
+    bounds = [(own - FARTHEST, own + FARTHEST) for own in start]
+    return np.asarray(np.exp(minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x[smooth]))
