@@ -18,6 +18,7 @@ from benchmarks.journal import Found, code_digest, journaled, markdown, parse_st
 from benchmarks.survey_fits import regression_only, whole_fit
 from benchmarks.survey_samples import Design, draw
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.choices import Band
 
 DESIGNS = {
     "15 df": Design(15),
@@ -28,8 +29,10 @@ DESIGNS = {
     "weights alone, 400": Design(1, 2, 220, clustered=False),
     "15 df, binary": Design(15, family="binomial"),
 }
+BANDS: tuple[Band, Band] = ("pointwise", "simultaneous")
 LINEAR, SMOOTH = "y ~ age + sex + placebo", "y ~ s(age) + sex"
-AGES = [-2.5, -1.5, 0.0, 2.5]
+#: Ages throughout the range; and the top of the bend with its feet, where a penalty does most harm.
+AGES, AT_THE_BEND = np.linspace(-2.8, 2.8, 8), np.array([-2.5, -1.5, 0.0])
 
 
 def holds(table: pd.DataFrame, truth: FloatArray | float) -> BoolArray:
@@ -71,12 +74,14 @@ def of_smooths(name: str, number: int) -> Found:
     for label, bend in (("straight", 0.0), ("bent", 1.0)):
         design = replace(DESIGNS[name], bend=bend)
         fit = regression_only(SMOOTH, design, *draw(design, zlib.crc32(f"{name} {number}".encode()))[:2])
-        truth = np.diff(samples.age_curves(design, np.array(AGES)), axis=0)
-        each, whole = (
-            fit.contrasts("age", "consec", given={"age": AGES}, band=band) for band in ("pointwise", "simultaneous")
-        )
-        found[f"{label}: pointwise"] = holds(each, truth).mean()
-        found[f"{label}: simultaneous"] = holds(whole, truth).all(axis=1).mean()
+        spread, near = (samples.age_curves(design, ages) for ages in (AGES, AT_THE_BEND))
+        for where, method, ages, truth in (
+            ("all ages", "eff", AGES, spread - spread.mean(axis=0)),
+            ("at the bend", "consec", AT_THE_BEND, np.diff(near, axis=0)),
+        ):
+            each, whole = (fit.contrasts("age", method, given={"age": ages}, band=band) for band in BANDS)
+            found[f"{label}, {where}: pointwise"] = holds(each, truth).mean()
+            found[f"{label}, {where}: simultaneous"] = holds(whole, truth).all(axis=1).mean()
         found[f"{label}: a bend is found"] = float(fit.tests()["p_value"][1] < 0.05)
     return found
 

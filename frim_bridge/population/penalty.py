@@ -2,8 +2,10 @@
 
 At each location, a smooth's wiggly coefficients are taken as normal about 0, with a variance that is a fixed multiple
 of the residuals' there. So it has one smoothing parameter for the whole domain, which maximises the marginal
-likelihood of the unpenalised estimates, as REML does. The band allows for what the penalty may have removed (Wahba
-1983), and by more where the estimates are more wiggly.
+likelihood of the unpenalised estimates, as REML does.
+
+The band allows for what the penalty may have removed. That is the mean of two squares: what the prior expects (Wahba
+1983), and what was in fact removed at this place. The first alone covered 0.7 at the top of a bump.
 """
 
 from dataclasses import replace
@@ -43,7 +45,8 @@ def penalised(influence: Influence, terms: tuple[str, ...], grid: FloatArray) ->
     # Each wiggly coefficient is taken to run along the domain like a random combination of its smooth's estimates.
     courses = influence.plain.coefficients[:, wiggly] / np.sqrt(np.diag(total) * np.bincount(smooth)[smooth])
     own, other = np.nonzero(smooth[:, None] == smooth)
-    bias = (removed * np.sqrt(prior))[:, own] * courses[:, None, other]
+    expected = (removed * np.sqrt(prior))[:, own] * courses[:, None, other]
+    bias = np.dstack([expected, influence.plain.coefficients[:, wiggly] @ removed.T]) / np.sqrt(2)
     return replace(influence, penalty=Penalty(np.eye(len(terms)) - removed @ np.eye(len(terms))[wiggly], bias))
 
 

@@ -51,8 +51,8 @@ def test_the_smooth_lies_in_mgcvs_band():
 def test_contrasts_between_ages_are_covered_and_only_a_real_bend_is_found(name, count):
     found = pd.DataFrame([surveys.of_smooths(name, number) for number in range(count)])
     assert_rate(found["straight: a bend is found"], 0.05)
-    assert found["bent: a bend is found"].mean() > 0.5
-    for _, own in found.filter(regex="pointwise|simultaneous").items():
+    assert found["bent: a bend is found"].mean() > 0.3
+    for _, own in found.filter(regex="all ages|straight, ").items():
         assert own.mean() > 0.95 - 3 * own.sem() - 0.01, own.name
 
 

@@ -29,6 +29,8 @@ def needed_components(refit: Refit, variances: FloatArray, share: float) -> list
     for term in terms:
         own, beside = variances[term.components], remainder * (term == terms.visit)
         most = min((1 - share) * (own.sum() + beside), leeway * NEGLIGIBLE * (own @ unknown[term.components] + beside))
+        # What is left out can all fall on one effect, whose own error is the smaller part of the term's.
+        most /= len(term.effects) ** 2
         clear = np.flatnonzero(1 / unknown[term.components] - 1 > leeway)
         counts.append(int(max(np.sum(np.cumsum(np.sort(own)) > most), clear.max(initial=0) + 1)))
     return counts

@@ -14,8 +14,8 @@ ROUND_LENGTH = 12
 FIRST_ROUNDS, LATER_ROUNDS, REMAINDER_ROUNDS = 2, 2, 5
 #: Working observations that are still moving get up to so many more.
 MOST_FURTHER_ROUNDS = 10
-#: Each term has so many components beyond those that it needs, to see if they find anything. The visit's are dropped
-#: before the last round, so that the remainder can adapt, and the others after the chains.
+#: A term has so many components for each effect beyond those that it needs, to see if they find anything. The visit's
+#: are dropped before the last round, so that the remainder can adapt, and the others after the chains.
 SPARES = 2
 #: The visit's term sets out with at most so many, since the remainder can hold the rest.
 FIRST_VISIT_COMPONENTS = 8
@@ -59,7 +59,7 @@ class _Counts:
         if not isinstance(self.components, float):
             return list(self.components)
         *outer, visit = self.refit.model.population.components
-        return [count + SPARES for count in (*outer, min(visit, FIRST_VISIT_COMPONENTS))]
+        return [*self._with_spares(outer), min(visit, FIRST_VISIT_COMPONENTS) + SPARES]
 
     def following(self, visit_spares: int, most_of_visits: float = inf) -> list[int]:
         """One draw can be far from typical, so a component goes only if two rounds in turn do without it."""
@@ -69,4 +69,8 @@ class _Counts:
         before, self.needed = self.needed, needed_components(self.refit, variances, self.components)
         *outer, visit = map(max, before, self.needed)
         self.needed[-1] = int(min(self.needed[-1], most_of_visits))
-        return [*(count + SPARES for count in outer), int(min(visit + visit_spares, most_of_visits))]
+        return [*self._with_spares(outer), int(min(visit + visit_spares, most_of_visits))]
+
+    def _with_spares(self, outer: list[int]) -> list[int]:
+        terms = self.refit.model.population.random_terms
+        return [count + SPARES * len(term.effects) for count, term in zip(outer, terms, strict=False)]
