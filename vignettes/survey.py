@@ -60,7 +60,10 @@ print(f"{time.perf_counter() - start:.0f} seconds and {gigabytes:.1f} GB")
 print(fit.summary())
 
 # %% [markdown]
-# That time is on two cores. The surface shows when each age puts the monitor on, and takes it off.
+# That time is on two cores. The warning is right that a normal model suits these values poorly, as nearly all are 0 or
+# 30. Means, contrasts and tests do not rest on it, but bands for single days would.
+#
+# The surface shows when each age puts the monitor on, and takes it off.
 
 # %%
 print(fit.tests())

@@ -127,6 +127,17 @@ def test_a_stored_file_with_chance_means_opens_whole():
     np.testing.assert_allclose(pd.concat(tables)[BAND_COLUMNS], expected, atol=1e-4)
 
 
+def of_the_population(fit):
+    tables = [fit.contrasts("age", given={"age": [-1, 1]}, band="simultaneous"), fit.variance_shares(overall=True)]
+    return pd.concat([*tables, fit.random_effects("subject", subjects=fit.curves.subject_labels[:1])])[BAND_COLUMNS]
+
+
+def test_a_stored_survey_with_a_smooth_gives_its_answers():
+    fit, expected = fb.load(STORED / "version-4-survey.nc"), pd.read_csv(STORED / "version-4-survey.csv")
+    np.testing.assert_allclose(of_the_population(fit), expected, atol=0.02)  # The shares are of random draws.
+    assert "8 sampling units in 4 strata, weights adjusted" in fit.summary()
+
+
 def test_a_stored_file_of_an_earlier_version_keeps_the_models_variance():
     """These p-values are those that release f0a0d6e gave."""
     fit = fb.load(STORED / "version-2-gaussian.nc")
