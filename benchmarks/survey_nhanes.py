@@ -34,7 +34,8 @@ do.call(rbind, lapply(seq_along(means)[-1], function(column) {{
   fit <- gam(means[[column]] ~ s(age) + sex, data = people, method = "REML")
   rows <- predict(fit, expand.grid(age = c({", ".join(map(str, AGES))}), sex = c("Female", "Male")), type = "lpmatrix")
   rows <- (head(rows, {len(AGES)}) + tail(rows, {len(AGES)})) / 2
-  data.frame(point = column - 2, term = 1:{len(AGES)}, mean = rows %*% coef(fit), sd = sqrt(diag(rows %*% fit$Vp %*% t(rows))))
+  sd <- sqrt(diag(rows %*% fit$Vp %*% t(rows)))
+  data.frame(point = column - 2, term = seq_along(sd), mean = rows %*% coef(fit), sd = sd)
 }}))
 """
 

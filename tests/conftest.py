@@ -14,8 +14,8 @@ def pytest_configure():
 
 
 def why_missing(tool):
-    from frim_bridge.engines import selection
     from benchmarks import rscript
+    from frim_bridge.engines import selection
 
     if tool in rscript.PACKAGES:
         return None if rscript.r_with(tool) else "no R has this package"

@@ -9,11 +9,11 @@ import subprocess
 from functools import partial
 from importlib import util
 
+from benchmarks.rscript import r_with
 from frim_bridge.engines import cmdstan_build, conda, install, packages
 from frim_bridge.engines.r_installation import users_own
 from frim_bridge.engines.selection import why_missing
 from frim_bridge.errors import EngineError
-from benchmarks.rscript import r_with
 
 say = partial(print, flush=True)
 #: R with lme4, mgcv and survey, and what rpy2 is compiled against.

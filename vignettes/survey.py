@@ -7,10 +7,9 @@
 # The `folder`, which `survey.py` takes as its argument, holds two tables. Both are made from the National Center for
 # Health Statistics' public files, as prepared in the R package `andrew-leroux/rnhanesdata`.
 #
-# | file | a row for | columns |
-# | --- | --- | --- |
-# | `nhanes_2003_people.csv.gz` | each of the 10,122 people sampled | `id`, `stratum`, `psu`, the examination `weight`, `age`, `sex`, `race` |
-# | `nhanes_2003_wear.csv.gz` | each day | `id`, `weekday`, and the minutes worn in `worn_0`, `worn_30`, ..., `worn_1410` |
+# - `nhanes_2003_people.csv.gz` has each of the 10,122 people sampled: `id`, `stratum`, `psu`, the examination `weight`,
+#   `age`, `sex` and `race`.
+# - `nhanes_2003_wear.csv.gz` has each day: `id`, `weekday`, and the minutes worn in `worn_0`, `worn_30` and so on.
 
 # %%
 import resource

@@ -1,6 +1,7 @@
 """Read a command's data file, and say what it held."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from frim_bridge.cli.console import say
 from frim_bridge.cli.surveys import has_survey
 from frim_bridge.curves.updating.new_data import new_model
 from frim_bridge.data.clock import DAY, clock_text
-from frim_bridge.data.columns import printed_label
+from frim_bridge.data.columns import has_column, printed_label
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.numbering import with_numbers
 from frim_bridge.data.readers import read_curves
@@ -64,9 +65,15 @@ def _read(given: Mapping[str, Any]) -> tuple[Curves, tuple[str, ...]]:
     options = {name: given.get(name) for name in PLAIN_OPTIONS}
     options["limits"] = given.get("limits") and tuple(_numbers("--limits", given["limits"].split(",")))
     options["grid"] = given.get("grid") and grid(given["grid"])
+    read = partial(read_curves, given["file"], formula.response_column, **options)  # type: ignore[arg-type]
+    if not has_survey(given):
+        return read(covariates=formula.covariates), formula.covariates
     # A survey's table may have some of the covariates, and the curves' file may have the design.
-    wanted = None if has_survey(given) else formula.covariates
-    curves = read_curves(given["file"], formula.response_column, covariates=wanted, **options)  # type: ignore[arg-type]
+    curves = read()
+    texts = curves.covariates.select_dtypes("category").items()
+    mixed = [str(name) for name, own in texts if own.cat.categories.astype(str).str.match(r"-?\d").any()]
+    if doubtful := [name for name in formula.covariates if has_column(mixed, name)]:
+        read(covariates=doubtful)  # Only a column that is asked for is refused for stray text.
     return curves, formula.covariates
 
 

@@ -10,6 +10,7 @@ from frim_bridge.data.curves import Curves
 from frim_bridge.data.readers.people import read_people
 from frim_bridge.data.survey import Survey
 from frim_bridge.errors import DataError
+from frim_bridge.model.formula import parse_formula
 
 #: The flags that have the names of `Survey`'s arguments.
 PLAIN_FLAGS = ("weight", "stratum", "psu", "lonely", "replicates", "replication", "rho")
@@ -26,7 +27,8 @@ def survey_of(given: Mapping[str, Any], curves: Curves) -> Survey | None:
         return None
     options = {flag: given[flag] for flag in PLAIN_FLAGS if given[flag] is not None}
     if given["survey"] is not None:
-        people = read_people(given["survey"], given["subject"])
+        formula = parse_formula(given["formula"], given["subject"], given["visit"] or "visit")
+        people = read_people(given["survey"], given["subject"], formula.covariates)
     else:
         for name in (options.get(flag, flag == "weight" and flag) for flag in ("weight", "stratum", "psu")):
             if name in curves.courses or name in curves.varying:

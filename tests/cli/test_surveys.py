@@ -46,3 +46,14 @@ def test_a_weight_that_varies_within_a_visit(tables, tmp_path):
     tables[0].eval("wt = 1 + time").assign(age=lambda own: own["id"] % 7).to_csv(tmp_path / "data.csv", index=False)
     result = frim("fit", tmp_path / "data.csv", *MODEL, "--weight", "wt", "--out", tmp_path / "out")
     assert result.exit_code == 1 and "one value for each subject" in " ".join(result.stderr.split())
+
+
+@pytest.mark.parametrize("file", ["people.csv", "data.csv"])
+def test_stray_text_does_not_turn_a_number_into_a_factor(tables, tmp_path, monkeypatch, file):
+    monkeypatch.chdir(tmp_path)
+    data, people = tables
+    people = people.assign(age=people["age"].astype(str).where(people["id"] != data["id"][0], "(0.5)"))
+    (data.merge(people[["id", "age"]]) if file == "data.csv" else data).to_csv("data.csv", index=False)
+    (tables[1] if file == "data.csv" else people).to_csv("people.csv", index=False)
+    result = frim("fit", "data.csv", *MODEL, "--survey", "people.csv", "--weight", "wt")
+    assert result.exit_code == 1 and "'age' holds numbers" in " ".join(result.stderr.split())

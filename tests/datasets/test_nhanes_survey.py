@@ -28,7 +28,7 @@ def test_two_cycles_halve_the_weights_of_everyone_sampled(folder):
 
 
 def test_what_the_files_lack(folder, tmp_path):
-    with pytest.raises(fb.DataError, match="No table .* has a column 'LBXGH'"):
+    with pytest.raises(fb.DataError, match=r"No table .* has a column 'LBXGH'"):
         fb.nhanes.load(folder, columns=["LBXGH"])
     nhanes_files.write_cdc(tmp_path, nhanes_files.minutes())
     with pytest.raises(fb.DataError, match="lack the survey's design"):

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import frim_bridge as fb
+from benchmarks.rscript import ask_r
 from benchmarks.survey_fits import whole_fit
 from benchmarks.survey_samples import Design, draw, half_samples
-from benchmarks.rscript import ask_r
 
 pytestmark = pytest.mark.needs("survey")
 FORMULA = "y ~ age * sex"
