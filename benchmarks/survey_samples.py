@@ -87,7 +87,8 @@ def _survey(design: Design, people: pd.DataFrame) -> fb.Survey:
     if not design.clustered:
         return fb.Survey(people)
     if not design.replicated:
-        return fb.Survey(people, stratum="stratum", psu="psu")
+        # Now and then nobody of a unit is drawn.
+        return fb.Survey(people, stratum="stratum", psu="psu", lonely="adjust")
     return fb.Survey(people.join(half_samples(people, 0.5)), replicates="half", replication="fay", rho=0.5)
 
 

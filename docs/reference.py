@@ -23,7 +23,7 @@ OPENING = """# API reference
 SECTIONS: dict[str, list[Any]] = {
     "Fitting": [fb.frim, fb.Bins, fb.Sampling, fb.Engines],
     "Results": [fb.load, fb.stretches, fb.Fit],
-    "Data": [fb.read_curves, fb.Curves, fb.simulate, Simulation, fb.simulate_glucose],
+    "Data": [fb.read_curves, fb.Curves, fb.Survey, fb.simulate, Simulation, fb.simulate_glucose],
     "NHANES": [getattr(fb.nhanes, name) for name in fb.nhanes.__all__],
     "Decomposition": [fb.mfpca_face, Mfpca],
     "Validation": [
@@ -97,7 +97,7 @@ def members(owner: type) -> dict[str, Any]:
 
 def described(name: str, value: Any, depth: int) -> Iterator[str]:
     yield f"{'#' * depth} `{name}`"
-    if inspect.isroutine(value) or (dataclasses.is_dataclass(value) and value not in GIVEN):
+    if inspect.isroutine(value) or value is fb.Survey or (dataclasses.is_dataclass(value) and value not in GIVEN):
         yield f"```text\n{call(name, value)}\n```"
     yield from body(parse(inspect.getdoc(value) or "", DocstringStyle.NUMPYDOC))
     own = members(value) if isinstance(value, type) else {}

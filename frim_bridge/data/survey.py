@@ -58,6 +58,7 @@ class Survey:
 
     Examples
     --------
+    >>> import pandas as pd
     >>> people = pd.DataFrame({"id": [1, 2, 3, 4], "weight": [9, 5, 7, 7], "h": [1, 1, 2, 2], "psu": [1, 2, 1, 2]})
     >>> fb.Survey(people, stratum="h", psu="psu")
     Survey(4 sampled, 4 sampling units in 2 strata)

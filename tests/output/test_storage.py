@@ -128,7 +128,7 @@ def test_a_stored_file_with_chance_means_opens_whole():
 
 
 def of_the_population(fit):
-    tables = [fit.contrasts("age", given={"age": [-1, 1]}, band="simultaneous"), fit.variance_shares(overall=True)]
+    tables = [fit.contrasts("x", given={"x": [-1, 1]}, band="simultaneous"), fit.variance_shares(overall=True)]
     return pd.concat([*tables, fit.random_effects("subject", subjects=fit.curves.subject_labels[:1])])[BAND_COLUMNS]
 
 

@@ -13,6 +13,7 @@ from benchmarks.findings import OPTIONS, uncalibrated_fit, whole_fit
 from benchmarks.study_designs import Study, simulate
 from frim_bridge.pipeline import fit_bins, run_stages
 from frim_bridge.plan import make_plan
+from frim_bridge.questions.hypotheses import Hypothesis
 from frim_bridge.questions.robust_term import RobustTerm
 from frim_bridge.stages.coefficients import robust_coefficients
 from tests.support import assert_sound, quick
@@ -151,5 +152,6 @@ def test_rare_events_that_a_few_subjects_have_show_no_effect_of_a_random_label()
         matrix = np.c_[np.ones(80), (rng.permutation(20) % 2).repeat(4)]
         placebo = replace(model, design=replace(model.design, matrix=matrix), population=population)
         influence = robust_coefficients(placebo, record.coefficient_spread, local, None).influence
-        found.append(RobustTerm.of(influence, np.eye(2)[1:], record.grid).test(np.full(24, 1 / 24))[1] < 0.05)
+        term = RobustTerm.of(influence, Hypothesis(np.eye(2)[1:], np.ones(1)), record.grid)
+        found.append(term.test(np.full(24, 1 / 24))[1] < 0.05)
     assert sum(found) <= stats.binom.ppf(0.999, 100, 0.05)

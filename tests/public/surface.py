@@ -20,6 +20,11 @@ from frim_bridge.output.plots import PLOTS
 Facts = dict[str, object]
 
 
+def is_built(value: Any) -> bool:
+    """Whether it is a class whose arguments and members are for users."""
+    return dataclasses.is_dataclass(value) or value is fb.Survey
+
+
 def public_objects() -> Iterator[tuple[str, Any]]:
     """The package's names, the classes that its functions return, and the members of all those classes."""
     simulation = fb.simulate(4, 2, 12, seed=1)
@@ -29,15 +34,15 @@ def public_objects() -> Iterator[tuple[str, Any]]:
     found |= {type(result).__name__: type(result) for result in (simulation, mfpca)}
     for name, value in found.items():
         yield name, value
-        if dataclasses.is_dataclass(value):
-            fields = {field.name: field for field in dataclasses.fields(value)}
+        if is_built(value):
+            fields = getattr(value, "__dataclass_fields__", {})
             members = dict(inspect.getmembers(value)) | fields
             yield from ((f"{name}.{key}", member) for key, member in members.items() if not key.startswith("_"))
 
 
 def arguments(value: Any) -> list[inspect.Parameter]:
     """Those that a user may give to a function, a method or a class. None for anything else."""
-    if not (inspect.isfunction(value) or inspect.ismethod(value) or dataclasses.is_dataclass(value)):
+    if not (inspect.isfunction(value) or inspect.ismethod(value) or is_built(value)):
         return []
     parameters = inspect.signature(value).parameters.values()
     return [parameter for parameter in parameters if parameter.name != "self" and not parameter.name.startswith("_")]
