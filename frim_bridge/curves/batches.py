@@ -71,10 +71,8 @@ def _cut(record: Record, subjects: IntArray, most: int) -> list[IntArray]:
 def _blocks_of(record: Record, cuts: list[IntArray], seed: int) -> Iterator[Block]:
     model, scales, stored = record.model, record.scales, record.posterior.scores
     offsets = np.arange(0) if stored is None else score_layout(model).offsets
-    drawn, reported = (
-        record.population_draws,
-        Reported.of(record.influence, record.survey is not None) if record.influence else None,
-    )
+    drawn = record.population_draws
+    reported = Reported.of(record.influence, record.survey is not None) if record.influence else None
     most = int(np.clip(DRAWS_TIMES_SUBJECTS // record.trained_subjects, *POPULATION_DRAWS))
     drawn = drawn and drawn.take(evenly_spaced(len(drawn.noise_sd), most))
     for subjects in cuts:

@@ -40,7 +40,7 @@ class PopulationMeans:
 
     def __init__(self, grid: ReferenceGrid, names: Sequence[str], average: Averaging, points: FloatArray) -> None:
         record, self.grid, self.points = grid.record, grid, points
-        self.model = (record.given if record.parts else record.model).take(record.trained)
+        self.model = record.given.take(record.trained) if record.parts else record.trained_model
         self.link: Link = Log() if record.parts else record.model.family.link
         self.sample = Sample.of(record.survey, self.model.curves) if record.survey else None
         self.influence = self._regression(record)

@@ -29,7 +29,7 @@ def sum_of_parts(hurdle: TwoParts, weights: Sequence[FloatArray], points: FloatA
 
 def _covariance(hurdle: TwoParts, weights: Sequence[FloatArray], points: FloatArray, a: int, b: int) -> FloatArray:
     """(curves, points): that between parts `a` and `b` of what the groups' random curves add to least squares."""
-    model = hurdle.records[0].model.take(hurdle.records[0].trained)
+    model = hurdle.records[0].trained_model
     design, total = model.design, np.zeros(weights[0].shape[:2])
     influence = np.linalg.pinv(design.matrix * (design.term_channel == 0)).T
     multipliers = design.multipliers * (design.effect_channel == 0)

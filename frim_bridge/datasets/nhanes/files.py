@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -32,9 +33,19 @@ def require_file(folder: Path, pattern: str) -> Path:
     return path
 
 
+@contextmanager
+def _reading_xpt(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except (ValueError, OSError) as error:
+        raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None
+
+
 def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
     """The `columns` of a transport file, a piece at a time. Text stays bytes."""
-    try:
+    with _reading_xpt(path):
         if path.stat().st_size % 80:
             raise ValueError("its size is not a multiple of 80 bytes")
         with pd.read_sas(path, format="xport", encoding=None, chunksize=ROWS_PER_CHUNK) as reader:
@@ -51,15 +62,8 @@ def xpt_chunks(path: Path, columns: list[str]) -> Iterator[pd.DataFrame]:
                     for name, column in chunk.select_dtypes("number").items()
                 }
                 yield chunk.assign(**zeroed).set_axis(columns, axis=1)
-    except DataError:
-        raise
-    except (ValueError, OSError) as error:
-        raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None
 
 
 def xpt_columns(path: Path) -> list[str]:
-    try:
-        with pd.read_sas(path, format="xport", iterator=True) as reader:
-            return list(reader.columns)  # type: ignore[attr-defined]
-    except (ValueError, OSError) as error:
-        raise DataError(f"{path} is truncated or not a SAS transport file: {error}. Download it again.") from None
+    with _reading_xpt(path), pd.read_sas(path, format="xport", iterator=True) as reader:
+        return list(reader.columns)  # type: ignore[attr-defined]

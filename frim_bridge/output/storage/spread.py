@@ -50,7 +50,7 @@ def joint_spread(record: Record) -> Spread:
         return Spread(
             tuple((symmetric_root(own @ own.mT) @ left @ right).swapaxes(0, 1) for own in each), stored.degrees
         )
-    model, centers = record.model.take(record.trained), record.model.population.basis.breaks
+    model, centers = record.trained_model, record.model.population.basis.breaks
     bins = Binning(record.bin_width, centers, record.period)
     local = fit_local(model.curves, model.design, model.family, bins, "native")
     unit = (centers - centers[0]) / np.ptp(centers)
