@@ -20,6 +20,7 @@ from frim_bridge.curves.request import CurveRequest
 from frim_bridge.curves.spline_errors import SplineErrors
 from frim_bridge.kernels.normal import standard_normal
 from frim_bridge.linalg.correlated import Series
+from frim_bridge.linalg.state_space import VARIANCE
 from frim_bridge.model.population import combine, symmetric_root
 from frim_bridge.model.residuals import NOISE, PROCESSES
 from frim_bridge.model.terms import TOTAL
@@ -158,7 +159,7 @@ class SmoothedRemainder(NoiseAlone):
     def mean(self) -> FloatArray:
         model, rows, series, scores = self.model, self.rows, self.series, self.whole.score_mean
         expected = model.fixed_part(rows, series.locations) + self._at_points(combine(self.whole.loadings, scores))
-        left = self.kalman.leftover((series.values - expected)[:, :, None])[:, :, 0]
+        left = self.kalman.leftover_of(series.values - expected)
         whole = self._asked(series.values - left)
         if not self.curve.is_total:
             whole -= self._asked(self._at_points(combine(self._outside, scores)))
@@ -191,7 +192,7 @@ class SmoothedRemainder(NoiseAlone):
     def _own_variances(self) -> tuple[FloatArray, FloatArray]:
         """The variance of the smoother's error, and that of a new observation's noise if one is asked for."""
         dispersion, expected = self.dispersion * self.widening**2, self.log_scales[0]
-        error = dispersion * self._asked(self.series.filter(self.process, expected).variance())
+        error = dispersion * self._asked(self.series.filter(self.process, expected).smoothed().at_points(VARIANCE))
         return error, dispersion * self._typical_noise * np.exp(expected[:, NOISE, None]) * self.noise_variance
 
     @cached_property

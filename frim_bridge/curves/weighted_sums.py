@@ -66,7 +66,7 @@ class SumWithRemainder(SumWithoutRemainder):
     def __init__(self, curves: SmoothedRemainder, weights: FloatArray) -> None:
         super().__init__(curves, weights)
         kalman, wanted = curves.kalman, curves.placed(weights * curves.widening)
-        taken = kalman.leftover(kalman.covariances_with(wanted)[0][:, :, None])[:, :, 0]
+        taken = kalman.leftover_of(kalman.covariances_with(wanted)[0])
         self._sensitivity = wanted - kalman.weight * taken
         shares = np.dstack([kalman.covariances_with(self._sensitivity)[1], kalman.weight * taken**2])
         #: (curves, sources): the variances at a dispersion of 1, and at log scales of 0.

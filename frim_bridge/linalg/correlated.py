@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
+from frim_bridge.kernels.lanes import LANES
 from frim_bridge.linalg.evidence import (
     SQUARES_FLOOR,
     DenseEvidence,
@@ -19,7 +20,7 @@ from frim_bridge.linalg.evidence import (
 )
 from frim_bridge.linalg.independent import Sites, gather
 from frim_bridge.linalg.quadratic import Quadratic
-from frim_bridge.linalg.state_space import Filter, Sources, Steps
+from frim_bridge.linalg.state_space import DEGREES, SQUARES, Columns, Filter, Smoothed, Steps
 from frim_bridge.model.population import ALL, Model
 from frim_bridge.model.residuals import NOISE, PROCESSES, ResidualProcess
 from frim_bridge.system.parallel import checkpoint, in_threads
@@ -106,13 +107,11 @@ class Series:
         noise = variances[..., NOISE] * scales[:, NOISE, None]
         return Filter(steps, scales[:, PROCESSES], self.weights / (noise + self.weights * self.extra))
 
-    def sources(self, kalman: Filter, columns: FloatArray) -> Sources:
-        """Those of one of its filters, for the noise without the `extra`."""
-        found = kalman.sources(columns)
+    def sources(self, kalman: Filter, columns: Columns) -> Smoothed:
+        """`Filter.smoothed` of one of its filters, with the squares and the degrees of the noise without the `extra`."""
+        found = kalman.smoothed(columns)
         if isinstance(self.extra, np.ndarray):
-            share = 1 - kalman.weight * self.extra
-            found.squares[:, :, NOISE] *= share
-            found.degrees[:, :, NOISE] *= share
+            found.weigh([SQUARES.start + NOISE, DEGREES.start + NOISE], 1 - kalman.weight * self.extra)
         return found
 
 
@@ -124,8 +123,9 @@ def _on_grid(process: ResidualProcess, distances: bytes, anchors: bytes) -> tupl
 
 
 def pieces(count: int, width: int) -> Iterator[slice]:
-    """Cut `count` visits of `width` points into pieces that the filter takes at once."""
-    step = max(POINTS_PER_PIECE // width, 1)
+    """Cut `count` visits of `width` points into pieces that the filter takes at once, and that fill its lanes."""
+    step = POINTS_PER_PIECE // width
+    step = step + -step % LANES if step > 1 else 1
     for start in range(0, count, step):
         checkpoint()
         yield slice(start, start + step)
@@ -172,7 +172,7 @@ def _products(
         if first.any():
             whitened = kalman.take(first).whiten(columns if len(columns) == 1 else columns[first])
             gram[pattern[rows][first]] = whitened.mT @ whitened
-        pull = kalman.weight * kalman.leftover(centred[:, :, None])[:, :, 0]
+        pull = kalman.weight * kalman.leftover_of(centred)
         linear[rows] = pull @ columns[0] if len(columns) == 1 else (pull[:, None] @ columns)[:, 0]
         return float(np.vdot(centred, pull))
 

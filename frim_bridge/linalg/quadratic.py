@@ -158,6 +158,9 @@ def compress(quadratic: Quadratic) -> Quadratic:
     alone, linear = fewest_rows(
         kind[is_alone], rows[is_alone], scatter_by_pattern(kind[is_alone], rows[is_alone], len(kinds))
     )
+    # Contrasts span only the visit's components, so most of their rows are 0. One row of each kind counts determinants.
+    kept = linear.any(axis=1) | np.isin(np.arange(len(alone)), np.unique(alone, return_index=True)[1])
+    alone, linear = alone[kept], linear[kept]
     sizes = np.unique(owner[~is_alone[: len(cells)]], return_counts=True)[1]
     return Quadratic(
         Layout(np.cumsum(np.r_[0, sizes, np.ones(len(alone), int)]), layout.components),

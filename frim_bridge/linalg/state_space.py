@@ -14,15 +14,25 @@ derivatives in the variances follow from them.
 Arrays are (visits, points, ...). One that all visits share may have a single row.
 """
 
-from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc
 
 from frim_bridge.arrays import DrawArray, FloatArray, Rows
+from frim_bridge.kernels import lanes
 from frim_bridge.kernels.jit import kernel
 from frim_bridge.kernels.single import f32
+from frim_bridge.linalg import side_by_side
+from frim_bridge.system.caching import cached_property
+
+#: What `Smoothed` has at each point. The first two are for the rough part's shocks, the smooth part's and the noise.
+#: The log-likelihood's derivative in the log of each one's variance is (squares - degrees) / 2. The squares are summed
+#: over the columns. The degrees need no data, and over a visit they sum to its number of observations.
+SQUARES, DEGREES = slice(0, 3), slice(3, 6)
+#: `Filter.leftover` of the first column; and the remainder's conditional variance, plus the other leftovers' squares.
+LEFTOVER, VARIANCE = 6, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +55,49 @@ class Steps:
         return cls(decay, np.stack(shock, axis=-1) * variances.take([0, 1, 1, 1], axis=-1))
 
 
+class Columns(NamedTuple):
+    """A few series for each visit, which need not be formed: `functions` @ `weights`, with `data` added to the first."""
+
+    functions: FloatArray
+    weights: FloatArray
+    data: FloatArray
+
+    @classmethod
+    def of(cls, data: FloatArray) -> "Columns":
+        return cls(np.zeros((1, data.shape[1], 0)), np.zeros((1, 0, data.shape[2])), data)
+
+    def formed(self) -> FloatArray:
+        found = self.functions @ self.weights
+        found[:, :, : self.data.shape[2]] += self.data
+        return np.asarray(found)
+
+
 @dataclass(frozen=True, eq=False)
-class Sources:
-    """What the data say of the rough part's shocks, the smooth part's and the noise: (visits, points, 3) each.
+class Smoothed:
+    """`SQUARES`, `DEGREES`, `LEFTOVER` and `VARIANCE` of so many `visits`, as the kernel leaves them."""
 
-    The log-likelihood's derivative in the log of each one's variance is (squares - degrees) / 2.
-    """
+    in_lanes: FloatArray
+    visits: int
 
-    squares: FloatArray
-    degrees: FloatArray
+    def at_points(self, which: int | slice) -> FloatArray:
+        """(visits, points), with a further axis for a slice."""
+        own = np.moveaxis(self.in_lanes[:, :, which], -1, 1)
+        return own.reshape(-1, *own.shape[2:])[: self.visits]
+
+    def by_visit(self) -> FloatArray:
+        """(visits, 8), summed over the points."""
+        sums = self.in_lanes.sum(axis=1).mT
+        return np.asarray(sums.reshape(-1, sums.shape[2])[: self.visits])
+
+    def by_point(self) -> FloatArray:
+        """(points, 8), summed over the visits."""
+        last = self.in_lanes[-1, :, :, : (self.visits - 1) % lanes.LANES + 1]
+        return np.asarray(self.in_lanes[:-1].sum(axis=0).sum(axis=2) + last.sum(axis=2))
+
+    def weigh(self, which: list[int], factors: FloatArray) -> None:
+        """Multiply these by the (visits, points) `factors`."""
+        in_lanes = np.resize(factors, (len(self.in_lanes), lanes.LANES, factors.shape[1])).mT
+        self.in_lanes[:, :, which] *= in_lanes[:, :, None]
 
 
 class Filter:
@@ -61,59 +105,53 @@ class Filter:
 
     scales: (visits, 2), factors on the variances of each visit's two kinds of shock. weight: (visits, points).
     Methods take `columns`, (visits, points, k): k series for each visit, finite even where the weight is 0.
-    Columns in single precision, which draws have, are filtered in it.
+    `whiten` and `leftover` are for many columns. Those in single precision, which draws have, are filtered in it.
     """
 
     def __init__(self, steps: Steps, scales: FloatArray, weight: FloatArray) -> None:
         self.steps, self.scales, self.weight = steps, np.ascontiguousarray(scales), np.ascontiguousarray(weight)
-        #: Given the earlier points: the state's covariance with the remainder, and the precision of the observation.
-        self.cross, self.precision = _predict_covariances(steps.decay, steps.shock, self.scales, self.weight)
+        self._parts = steps.decay, steps.shock, self.scales, self.weight
+
+    @cached_property
+    def _gains(self) -> FloatArray:
+        found = np.empty((*self.weight.shape, 4))
+        side_by_side.gains(self._parts, found)
+        return found
 
     def take(self, rows: Rows) -> "Filter":
         """The filter of some of the visits alone."""
-        own = copy(self)
-        own.steps = self.steps if len(self.steps.decay) == 1 else Steps(self.steps.decay[rows], self.steps.shock[rows])
-        own.scales, own.weight = self.scales[rows], self.weight[rows]
-        own.cross, own.precision = self.cross[rows], self.precision[rows]
-        return own
-
-    def innovations(self, columns: FloatArray) -> FloatArray:
-        """Each value's error of prediction from the earlier ones."""
-        return _innovations(self.steps.decay, self.cross, self.precision, np.ascontiguousarray(columns), False)
+        steps = self.steps if len(self.steps.decay) == 1 else Steps(self.steps.decay[rows], self.steps.shock[rows])
+        return Filter(steps, self.scales[rows], self.weight[rows])
 
     def whiten(self, columns: FloatArray) -> FloatArray:
         """Each value's standardised error of prediction from the earlier ones; 0 where it is missing."""
-        return _innovations(self.steps.decay, self.cross, self.precision, np.ascontiguousarray(columns), True)
-
-    def log_likelihood(self, columns: FloatArray) -> float:
-        """The log density up to a constant, with the squares of all the columns summed."""
-        whitened = self.whiten(columns)
-        return float(np.log(self.precision[self.weight > 0]).sum() - np.vdot(whitened, whitened)) / 2
+        return _innovations(self.steps.decay, self._gains, np.ascontiguousarray(columns), True)
 
     def leftover(self, columns: FloatArray) -> FloatArray:
         """The columns less the remainder's conditional mean if they were the data, at every point."""
-        values = self.innovations(columns)
-        _smooth_innovations(self.steps.decay, self.cross, self.precision, values)
+        values = _innovations(self.steps.decay, self._gains, np.ascontiguousarray(columns), False)
+        _smooth_innovations(self.steps.decay, self._gains, values)
         return values
 
-    def _backward_variances(self) -> FloatArray:
-        return _backward_variances(*self._parts)
+    def products(self, functions: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """(k, k, visits) lower triangles of C'V^-1 C, for the columns C of both; and each visit's log det V^-1."""
+        visits, size = len(self.weight), functions.shape[2] + data.shape[2]
+        found = np.zeros((size, size, visits + -visits % lanes.LANES))
+        given = np.ascontiguousarray(functions), np.ascontiguousarray(data)
+        determinants = side_by_side.products(self._parts, *given, lanes.room(size, size + 4), found)
+        return np.ascontiguousarray(found[:, :, :visits]), determinants[:visits]
 
-    @property
-    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray, FloatArray, FloatArray]:
-        return self.steps.decay, self.steps.shock, self.scales, self.weight, self.cross, self.precision
+    def smoothed(self, columns: Columns | None = None) -> Smoothed:
+        """Without columns, only the degrees and the variance are not 0."""
+        (visits, points), given = self.weight.shape, columns or Columns.of(np.zeros((1, self.weight.shape[1], 0)))
+        (count, size), found = given.weights.shape[1:], lanes.room(-(-visits // lanes.LANES), points, VARIANCE + 1)
+        rooms = lanes.room(points, size + 4), lanes.room(size, 3), lanes.room(size + 1, count)
+        side_by_side.smooth(self._parts, tuple(map(np.ascontiguousarray, given)), rooms, found)
+        return Smoothed(found, visits)
 
-    def variance(self) -> FloatArray:
-        """(visits, points): the remainder's conditional variance."""
-        return np.asarray(np.maximum(self._backward_variances()[:, :, 3], 0))
-
-    def degrees(self) -> FloatArray:
-        """`Sources.degrees`, which need no data. Over a visit they sum to its number of observations."""
-        return self._backward_variances()[:, :, :3]
-
-    def sources(self, columns: FloatArray) -> Sources:
-        """With the squares of all the columns summed."""
-        return Sources(_backward_squares(*self._parts, self.innovations(columns)), self.degrees())
+    def leftover_of(self, values: FloatArray) -> FloatArray:
+        """`leftover` for a single column, (visits, points)."""
+        return self.smoothed(Columns.of(values[:, :, None])).at_points(LEFTOVER)
 
     def covariances_with(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For the remainder's sum with these (visits, points) `weights`, before any data are seen.
@@ -129,37 +167,8 @@ class Filter:
 
 
 @kernel
-def _predict_covariances(
-    decay: FloatArray, shock: FloatArray, scales: FloatArray, weight: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    visits, points = weight.shape
-    cross, precision = np.empty((visits, points, 3)), np.empty((visits, points))
-    for v in range(visits):
-        row = v if len(decay) > 1 else 0
-        p00 = p01 = p02 = p11 = p12 = p22 = 0.0
-        for t in range(points):
-            # P <- T P T' + Q
-            a, e, c = decay[row, t, 0], decay[row, t, 1], decay[row, t, 2]
-            p22 = c * c * p11 + 2 * c * e * p12 + e * e * p22 + scales[v, 1] * shock[row, t, 3]
-            p12 = e * (c * p11 + e * p12) + scales[v, 1] * shock[row, t, 2]
-            p11 = e * e * p11 + scales[v, 1] * shock[row, t, 1]
-            p02 = a * (c * p01 + e * p02)
-            p01 = a * e * p01
-            p00 = a * a * p00 + scales[v, 0] * shock[row, t, 0]
-            # P <- P - f m m', with m = P z for z = (1, 0, 1)
-            m0, m1, m2 = p00 + p02, p01 + p12, p02 + p22
-            f = weight[v, t] / (1 + weight[v, t] * max(m0 + m2, 0.0))
-            cross[v, t, 0], cross[v, t, 1], cross[v, t, 2], precision[v, t] = m0, m1, m2, f
-            p00, p01, p02 = p00 - f * m0 * m0, p01 - f * m0 * m1, p02 - f * m0 * m2
-            p11, p12, p22 = p11 - f * m1 * m1, p12 - f * m1 * m2, p22 - f * m2 * m2
-    return cross, precision
-
-
-@kernel
-def _innovations(
-    decay: FloatArray, cross: FloatArray, precision: FloatArray, columns: FloatArray, standardized: bool
-) -> FloatArray:
-    (visits, points), count = precision.shape, columns.shape[2]
+def _innovations(decay: FloatArray, gains: FloatArray, columns: FloatArray, standardized: bool) -> FloatArray:
+    (visits, points, _), count = gains.shape, columns.shape[2]
     out, real = np.empty((visits, points, count), columns.dtype), columns.dtype.type
     rough, drive, smooth = np.empty(count, real), np.empty(count, real), np.empty(count, real)
     for v in range(visits):
@@ -167,8 +176,8 @@ def _innovations(
         for k in range(count):
             rough[k] = drive[k] = smooth[k] = 0.0
         for t in range(points):
-            a, e, c, f = real(decay[row, t, 0]), real(decay[row, t, 1]), real(decay[row, t, 2]), precision[v, t]
-            gain0, gain1, gain2 = real(f * cross[v, t, 0]), real(f * cross[v, t, 1]), real(f * cross[v, t, 2])
+            a, e, c, f = real(decay[row, t, 0]), real(decay[row, t, 1]), real(decay[row, t, 2]), gains[v, t, 3]
+            gain0, gain1, gain2 = real(f * gains[v, t, 0]), real(f * gains[v, t, 1]), real(f * gains[v, t, 2])
             factor = real(np.sqrt(f) if standardized else 1.0)
             for k in range(count):
                 x0, x1, x2 = a * rough[k], e * drive[k], c * drive[k] + e * smooth[k]
@@ -179,7 +188,7 @@ def _innovations(
 
 
 @kernel
-def _smooth_innovations(decay: FloatArray, cross: FloatArray, precision: FloatArray, values: FloatArray) -> None:
+def _smooth_innovations(decay: FloatArray, gains: FloatArray, values: FloatArray) -> None:
     """Take from each innovation, in place, what the point itself and the later ones add to its prediction: m'r."""
     (visits, points, count), real = values.shape, values.dtype.type
     r0, r1, r2 = np.empty(count, real), np.empty(count, real), np.empty(count, real)
@@ -188,84 +197,14 @@ def _smooth_innovations(decay: FloatArray, cross: FloatArray, precision: FloatAr
         for k in range(count):
             r0[k] = r1[k] = r2[k] = 0.0
         for t in range(points - 1, -1, -1):
-            a, e, c, f = real(decay[row, t, 0]), real(decay[row, t, 1]), real(decay[row, t, 2]), real(precision[v, t])
-            m0, m1, m2 = real(cross[v, t, 0]), real(cross[v, t, 1]), real(cross[v, t, 2])
-            kept = real(1 - precision[v, t] * (cross[v, t, 0] + cross[v, t, 2]))
+            a, e, c, f = real(decay[row, t, 0]), real(decay[row, t, 1]), real(decay[row, t, 2]), real(gains[v, t, 3])
+            m0, m1, m2 = real(gains[v, t, 0]), real(gains[v, t, 1]), real(gains[v, t, 2])
+            kept = real(1 - gains[v, t, 3] * (gains[v, t, 0] + gains[v, t, 2]))
             for k in range(count):
                 surprise = values[v, t, k] - m0 * r0[k] - m1 * r1[k] - m2 * r2[k]
                 values[v, t, k] = surprise * kept
                 of_rough, of_smooth = r0[k] + f * surprise, r2[k] + f * surprise
                 r0[k], r1[k], r2[k] = a * of_rough, e * r1[k] + c * of_smooth, e * of_smooth
-
-
-@kernel
-def _backward_squares(
-    decay: FloatArray,
-    shock: FloatArray,
-    scales: FloatArray,
-    weight: FloatArray,
-    cross: FloatArray,
-    precision: FloatArray,
-    innovations: FloatArray,
-) -> FloatArray:
-    """r'Q r for each kind of shock, and its like for the noise."""
-    visits, points, count = innovations.shape
-    out = np.empty((visits, points, 3))
-    r0, r1, r2 = np.empty(count), np.empty(count), np.empty(count)
-    for v in range(visits):
-        row = v if len(decay) > 1 else 0
-        for k in range(count):
-            r0[k] = r1[k] = r2[k] = 0.0
-        for t in range(points - 1, -1, -1):
-            a, e, c, f = decay[row, t, 0], decay[row, t, 1], decay[row, t, 2], precision[v, t]
-            m0, m1, m2 = cross[v, t, 0], cross[v, t, 1], cross[v, t, 2]
-            q11, q12, q22 = shock[row, t, 1], shock[row, t, 2], shock[row, t, 3]
-            rough = smooth = noise = 0.0
-            for k in range(count):
-                pull = f * (innovations[v, t, k] - m0 * r0[k] - m1 * r1[k] - m2 * r2[k])
-                of_rough, of_drive, of_smooth = r0[k] + pull, r1[k], r2[k] + pull
-                rough += of_rough * of_rough
-                smooth += of_drive * (q11 * of_drive + 2 * q12 * of_smooth) + q22 * of_smooth * of_smooth
-                noise += pull * pull
-                r0[k], r1[k], r2[k] = a * of_rough, e * of_drive + c * of_smooth, e * of_smooth
-            out[v, t, 0], out[v, t, 1] = scales[v, 0] * shock[row, t, 0] * rough, scales[v, 1] * smooth
-            out[v, t, 2] = noise / weight[v, t] if weight[v, t] > 0 else 0.0
-    return out
-
-
-@kernel
-def _backward_variances(
-    decay: FloatArray,
-    shock: FloatArray,
-    scales: FloatArray,
-    weight: FloatArray,
-    cross: FloatArray,
-    precision: FloatArray,
-) -> FloatArray:
-    """tr(N Q) for each kind of shock, its like for the noise, and the remainder's variance z'm - m'N m."""
-    visits, points = weight.shape
-    out = np.empty((visits, points, 4))
-    for v in range(visits):
-        row = v if len(decay) > 1 else 0
-        n00 = n01 = n02 = n11 = n12 = n22 = 0.0
-        for t in range(points - 1, -1, -1):
-            # N <- f z z' + (I - f z m') N (I - f m z')
-            m0, m1, m2, f = cross[v, t, 0], cross[v, t, 1], cross[v, t, 2], precision[v, t]
-            g0, g1, g2 = n00 * m0 + n01 * m1 + n02 * m2, n01 * m0 + n11 * m1 + n12 * m2, n02 * m0 + n12 * m1 + n22 * m2
-            later, kept = m0 * g0 + m1 * g1 + m2 * g2, 1 - f * (m0 + m2)
-            own = f + f * f * later
-            n00, n01, n02 = n00 - 2 * f * g0 + own, n01 - f * g1, n02 - f * (g0 + g2) + own
-            n12, n22 = n12 - f * g1, n22 - 2 * f * g2 + own
-            out[v, t, 0] = scales[v, 0] * shock[row, t, 0] * n00
-            out[v, t, 1] = scales[v, 1] * (shock[row, t, 1] * n11 + 2 * shock[row, t, 2] * n12 + shock[row, t, 3] * n22)
-            out[v, t, 2] = own / weight[v, t] if weight[v, t] > 0 else 0.0
-            out[v, t, 3] = kept * (m0 + m2 - kept * later)
-            # N <- T' N T
-            a, e, c = decay[row, t, 0], decay[row, t, 1], decay[row, t, 2]
-            n11 = e * e * n11 + 2 * e * c * n12 + c * c * n22
-            n12, n22 = e * (e * n12 + c * n22), e * e * n22
-            n00, n01, n02 = a * a * n00, a * (e * n01 + c * n02), a * e * n02
-    return out
 
 
 @kernel

@@ -187,18 +187,24 @@ class Model:
 
     def functions(self, rows: Rows = ALL, points: FloatArray | None = None) -> FloatArray:
         """What a unit score of each component adds to the curves: (points, components) if that is the same for all."""
+        return self.multiplied(self.column_values(rows, points), rows)
+
+    def column_values(self, rows: Rows = ALL, points: FloatArray | None = None) -> FloatArray:
+        """The same for a unit weight of each column."""
         points = self.curves.locations_of(rows) if points is None else points
         values, terms = self.population.at(points), self.population.random_terms
         if self.design.effect_channel.any():
             values = values * self.channels(rows, points)[:, :, self.design.effect_channel[terms.effect]]
-        return self.multiplied(values, rows)
+        return values
+
+    def column_weights(self, rows: Rows) -> FloatArray:
+        """(rows, columns, components): each column's weight for a unit score, which is the visit's multiplier."""
+        terms = self.population.random_terms
+        return np.asarray(self.design.multipliers[rows][:, terms.effect, None] * terms.sums)
 
     def multiplied(self, values: FloatArray, rows: Rows) -> FloatArray:
-        """From the `values` of the columns to those of the components, by the numbers of the visits' multipliers."""
-        terms = self.population.random_terms
-        if not terms.has_slopes:
-            return values
-        return np.asarray(values @ (self.design.multipliers[rows][:, terms.effect, None] * terms.sums))
+        """From the `values` of the columns to those of the components."""
+        return values @ self.column_weights(rows) if self.population.random_terms.has_slopes else values
 
     def splines(self, rows: Rows, points: FloatArray) -> FloatArray:
         """(1 or rows, points, channels x splines): the splines times each channel. See `Design.stack`."""

@@ -128,13 +128,14 @@ def _improve_process(
     estimate: Estimate, leftovers: Leftovers, unit: float, rng: np.random.Generator, first: bool
 ) -> Improved:
     model, rows = leftovers.model, sampled_rows(leftovers.model.curves)
-    series, visit = Series.of(model, rows), model.population.random_terms.visit.components
+    series, term = Series.of(model, rows), model.population.random_terms.visit
     sketch = leftovers.sketched(rng.choice([-1.0, 1.0], leftovers.mean.shape))
-    outer = np.arange(sketch.mean.shape[1]) < visit.start
-    data = replace(sketch, mean=sketch.mean * outer, root=sketch.root * outer[:, None]).columns(rows, series)
-    functions = np.broadcast_to(model.functions(rows)[..., visit], (*data.shape[:2], visit.stop - visit.start))
-    fit = ProcessFit(model, rows, series, np.dstack([functions, data]), (unit / estimate.noise_sd) ** 2)
-    variances = model.population.variances[visit] / estimate.noise_sd**2
+    outer = np.arange(sketch.mean.shape[1]) < term.components.start
+    data = replace(sketch, mean=sketch.mean * outer, root=sketch.root * outer[:, None]).columns(rows, series).formed()
+    weights = model.column_weights(rows)[:, term.columns, term.components]
+    functions = model.column_values(rows)[..., term.columns] @ (weights[:1] if (weights == weights[0]).all() else weights)
+    fit = ProcessFit(model, rows, series, functions, data, (unit / estimate.noise_sd) ** 2)
+    variances = model.population.variances[term.components] / estimate.noise_sd**2
     # Either source may be the one that reaches far, and a search does not cross from one arrangement to the other.
     starts = [model.process.ranges, model.process.ranges[::-1]][: 1 + first]
     each = (
@@ -143,7 +144,7 @@ def _improve_process(
     found = max(each, key=lambda own: own.log_density)
     if first or not model.family.has_noise or model.family.is_on_log_scale or model.family.shape:
         return found
-    innovations = fit.filter(found.process).whiten(sketch.columns(rows, series)[:, :, :1])[:, :, 0]
+    innovations = fit.filter(found.process).whiten(sketch.columns(rows, series).formed()[:, :, :1])[:, :, 0]
     volatility = fit_volatility(
         np.where((series.weights > 0) & (series.extra == 0), innovations, np.nan), found.process.step
     )

@@ -8,36 +8,56 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
-from frim_bridge.linalg.state_space import Filter
+from frim_bridge.kernels.jit import kernel
+from frim_bridge.linalg.state_space import Columns, Filter
 
 
 @dataclass(frozen=True, eq=False)
 class VisitLikelihood:
-    """each: (visits,), the log-likelihood. mean, root: (visits, components, n), of the standardised scores."""
+    """each: (visits,), the log-likelihood. scores: (columns, components, visits), in units of their SDs.
+
+    Those are a root of the scores' posterior covariance, and then minus their mean given each series of the data.
+    """
 
     each: FloatArray
-    mean: FloatArray
-    root: FloatArray
+    scores: FloatArray
 
     @classmethod
-    def of(cls, kalman: Filter, columns: FloatArray, sds: FloatArray) -> "VisitLikelihood":
-        """`columns` has the components' functions, and then series whose squares add up to those of the data."""
-        whitened, count = kalman.whiten(columns), len(sds)
-        scale = np.r_[sds, np.ones(columns.shape[2] - count)]
-        products = whitened.mT @ whitened * np.outer(scale, scale)
-        root = np.linalg.inv(np.linalg.cholesky(products[:, :count, :count] + np.eye(count))).mT
-        explained = root.mT @ products[:, :count, count:]
-        squares = np.einsum("vkk->v", products[:, count:, count:]) - np.einsum("vkn,vkn->v", explained, explained)
-        determinant = np.log(np.where(kalman.weight > 0, kalman.precision, 1)).sum(axis=1)
-        shrinkage = np.log(np.einsum("vkk->vk", root)).sum(axis=1)
-        return cls((determinant - squares) / 2 + shrinkage, root @ explained, root)
+    def of(cls, kalman: Filter, functions: FloatArray, data: FloatArray) -> "VisitLikelihood":
+        """The components' `functions` are for scores of variance 1. The squares of the series of `data` add up."""
+        (products, determinant), count = kalman.products(functions, data), functions.shape[2]
+        products[range(count), range(count)] += 1
+        scores, pivots = _orthogonalize(products, count), np.einsum("kkv->kv", products)
+        scores[:count] /= np.sqrt(pivots[:count, None])
+        return cls((determinant - pivots[count:].sum(axis=0) - np.log(pivots[:count]).sum(axis=0)) / 2, scores)
 
-    def residuals(self, columns: FloatArray, sds: FloatArray) -> FloatArray:
+    def residuals(self, functions: FloatArray, data: FloatArray) -> Columns:
         """Series whose squares add up to the posterior expectation of the residuals'. They give the gradient."""
-        found = columns[:, :, : len(sds)] @ (sds[:, None] * np.dstack([-self.mean, self.root]))
-        found[:, :, : self.mean.shape[2]] += columns[:, :, len(sds) :]
-        return np.asarray(found)
+        return Columns(functions, np.roll(self.scores, data.shape[2], axis=0).T, data)
 
     def slopes(self) -> FloatArray:
         """(visits, components): those of the log-likelihood in the log of each component's variance."""
-        return np.asarray((np.sum(self.mean**2, axis=2) + np.sum(self.root**2, axis=2) - 1) / 2)
+        return np.asarray((np.einsum("nkv,nkv->vk", self.scores, self.scores) - 1) / 2)
+
+
+@kernel
+def _orthogonalize(products: FloatArray, count: int) -> FloatArray:
+    """Take from each column its regression on the earlier ones among the first `count`, by their `products`.
+
+    Give the weight that each then has on those. The diagonal of `products` is left with their sums of squares.
+    """
+    size, _, visits = products.shape
+    weights, slope = np.zeros((size, count, visits)), np.empty(visits)
+    for j in range(count):
+        for v in range(visits):
+            weights[j, j, v] = 1.0
+        for k in range(j + 1, size):
+            for v in range(visits):
+                slope[v] = products[k, j, v] / products[j, j, v]
+            for m in range(j + 1):
+                for v in range(visits):
+                    weights[k, m, v] -= slope[v] * weights[j, m, v]
+            for m in range(j + 1, k + 1):
+                for v in range(visits):
+                    products[k, m, v] -= slope[v] * products[m, j, v]
+    return weights

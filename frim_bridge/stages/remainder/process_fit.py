@@ -13,12 +13,11 @@ from scipy.optimize import minimize
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.linalg.correlated import Series
-from frim_bridge.linalg.state_space import Filter, Sources
+from frim_bridge.linalg.state_space import DEGREES, SQUARES, Filter
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import PROCESSES, PROFILE_LIMIT, SOURCES, VARIANCE_SHAPE, ResidualProcess
 from frim_bridge.stages.remainder.likelihood import VisitLikelihood
 from frim_bridge.stages.remainder.visits import fisher_information
-from frim_bridge.system.parallel import in_threads
 
 #: Which sources each free profile acts on: all of them, and then the noise and the rough part alone.
 PROFILE_EFFECTS = np.array([[1.0, 1, 1], [0, 0, 1], [1, 0, 0]])
@@ -57,12 +56,12 @@ class ProcessFit:
 
     The profiles are held as coefficients of waves of mean 0 and mean square 1, in which their penalty is diagonal.
     `strengths` has the penalty's for each of `PROFILE_EFFECTS`. `unit` is the mean of the variances' priors.
-    `columns` are those of `VisitLikelihood`.
+    `functions` and `data` are those of `VisitLikelihood`, but for scores of any variance.
     """
 
-    def __init__(self, model: Model, rows: IntArray, series: Series, columns: FloatArray, unit: float) -> None:
+    def __init__(self, model: Model, rows: IntArray, series: Series, functions: FloatArray, data: FloatArray, unit: float) -> None:
         process, basis, family = model.process, model.process.basis, model.family
-        self.process, self.series, self.columns, self.unit = process, series, columns, unit
+        self.process, self.series, self.functions, self.data, self.unit = process, series, functions, data, unit
         self.components = slice(OF_PROCESS, OF_PROCESS + model.population.components[-1])
         self.scales, self.free = np.exp(model.mean_log_scales[rows]), np.array([1.0, 1.0, family.has_noise])
         self.is_exact = family.is_quadratic
@@ -123,22 +122,18 @@ class ProcessFit:
 
     def log_likelihood(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """With its gradient: each visit's in all but the profiles, and then that in the profiles."""
-        process, sds = self.unpack(x), np.exp(x[self.components] / 2)
-
-        def at(step: FloatArray) -> tuple[VisitLikelihood, Sources | None]:
-            kalman = self.filter(self.unpack(x + step))
-            own = VisitLikelihood.of(kalman, self.columns, sds)
-            return own, None if step.any() else self.series.sources(kalman, own.residuals(self.columns, sds))
-
+        process, functions = self.unpack(x), self.functions * np.exp(x[self.components] / 2)
         # The slopes in the variances follow from the sources, and those in the ranges from a small step in each.
-        (found, sources), *moved = in_threads(at, 1e-6 * np.eye(3, len(x), -1))
-        assert sources is not None
-        by_point, by_range = (
-            (sources.squares - sources.degrees) / 2,
-            [(own.each - found.each) / 1e-6 for own, _ in moved],
+        filters = [self.filter(process), *(self.filter(self.unpack(x + step)) for step in 1e-6 * np.eye(2, len(x)))]
+        found, *moved = (VisitLikelihood.of(kalman, functions, self.data) for kalman in filters)
+        sources = self.series.sources(filters[0], found.residuals(functions, self.data))
+        by_range = [(own.each - found.each) / 1e-6 for own in moved]
+        at_anchors = sources.by_point() if len(self.series.anchors) == 1 else sources.at_points(slice(None))
+        by_variance, by_point = (
+            (own[..., SQUARES] - own[..., DEGREES]).reshape(-1, len(SOURCES)) / 2
+            for own in (sources.by_visit(), at_anchors)
         )
-        by_variance = self.free * np.einsum("vsj->vj", by_point) * (1 - self.least / process.variances)
-        by_point = (by_point.sum(axis=0) if len(self.series.anchors) == 1 else by_point).reshape(-1, len(self.free))
+        by_variance *= self.free * (1 - self.least / process.variances)
         uncut = np.abs(self.splines @ process.profiles) < PROFILE_LIMIT
         by_amplitude = self.waves.T @ (self.splines.T @ (uncut * by_point)) @ self.effects.T
         by_visit = np.column_stack([*by_range, by_variance, found.slopes()])
@@ -165,8 +160,7 @@ class ProcessFit:
         start = self.pack(replace(self.process, ranges=ranges), variances)
         at, found = start, self.log_likelihood(start)
         information = self.information(start, found[1])
-        kalman = self.filter(self.unpack(start))
-        fisher = self.tempering * fisher_information(kalman, kalman.degrees().sum(axis=1)).sum(axis=0)
+        fisher = self.tempering * fisher_information(self.filter(self.unpack(start))).sum(axis=0)
         # A wave of mean square 1 is about as well determined as a constant in the same sources.
         of_wave = np.einsum("ej,jk,ek->e", self.effects, fisher, self.effects)
         precision = of_wave + self.slopes[:, None] * strengths

@@ -10,7 +10,7 @@ from frim_bridge.arrays import BoolArray, FloatArray, IntArray, Rows
 from frim_bridge.linalg.correlated import Series, pieces, quadratic_of
 from frim_bridge.linalg.evidence import first_of_each, visit_patterns
 from frim_bridge.linalg.quadratic import Normal
-from frim_bridge.linalg.state_space import Filter
+from frim_bridge.linalg.state_space import DEGREES, LEFTOVER, SQUARES, VARIANCE, Columns, Filter
 from frim_bridge.model.families.sensor import Sensor
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import NOISE, SOURCES, Remainder, ResidualProcess, Working
@@ -53,21 +53,21 @@ class Leftovers:
         """With one column for the scores' error in place of k. For random `signs`, squares keep their expectation."""
         return replace(self, root=self.root @ signs[..., None])
 
-    def columns(self, rows: Rows, series: Series) -> FloatArray:
-        """(visits, points, 1 + k): the residuals at the scores' mean, then the directions of the scores' error."""
-        columns = self.model.functions(rows) @ np.dstack([-self.mean[rows], self.root[rows]])
-        columns[:, :, 0] += series.values - self.model.fixed_part(rows)
-        columns /= self.noise_sd
-        return np.asarray(columns)
+    def columns(self, rows: Rows, series: Series) -> Columns:
+        """The residuals at the scores' mean, then the directions of the scores' error."""
+        model, weights = self.model, np.dstack([-self.mean[rows], self.root[rows]]) / self.noise_sd
+        if model.population.random_terms.has_slopes:
+            weights = model.column_weights(rows) @ weights
+        data = (series.values - model.fixed_part(rows)) / self.noise_sd
+        return Columns(np.array(model.column_values(rows), ndmin=3), weights, data[:, :, None])
 
     def fitted(self, rows: Rows) -> Fitted:
         """The observations or their stand-ins, and what they give the linear predictor."""
         model, series, dispersion = self.model, Series.of(self.model, rows), self.noise_sd**2
         kalman = series.filter(model.process, model.log_scales[rows])
-        left = kalman.leftover(self.columns(rows, series))
-        variance = kalman.variance() + np.einsum("vsk,vsk->vs", left[:, :, 1:], left[:, :, 1:])
+        smoothed = kalman.smoothed(self.columns(rows, series))
         noise = model.process.variances_at(series.anchors)[..., NOISE] * np.exp(model.log_scales[rows, NOISE, None])
-        mean = series.values - self.noise_sd * left[:, :, 0]
+        mean, variance = series.values - self.noise_sd * smoothed.at_points(LEFTOVER), smoothed.at_points(VARIANCE)
         return Fitted(series.values, kalman.weight / dispersion, dispersion * noise, mean, dispersion * variance)
 
     def predictor(self, rows: Rows) -> tuple[Working, FloatArray, FloatArray]:
@@ -182,13 +182,12 @@ def weigh_scales(leftovers: Leftovers) -> Model:
 
 
 def _of_scales(leftovers: Leftovers, is_first: BoolArray, rows: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Each visit's sums of its `Sources`, and the Fisher information of those that are the first of their pattern."""
+    """Each visit's sums of squares and of degrees, and the Fisher information of those that are the first of their pattern."""
     model, series, first = leftovers.model, Series.of(leftovers.model, rows), is_first[rows]
     kalman = series.filter(model.process, model.log_scales[rows])
-    sources = series.sources(kalman, leftovers.columns(rows, series))
-    squares, degrees = np.einsum("vsj->vj", sources.squares), np.einsum("vsj->vj", sources.degrees)
-    whole = kalman.degrees().sum(axis=1) if np.ndim(series.extra) else degrees
-    return squares, degrees, fisher_information(kalman.take(first), whole[first])
+    sums = series.sources(kalman, leftovers.columns(rows, series)).by_visit()
+    known = None if np.ndim(series.extra) else sums[first, DEGREES]
+    return sums[:, SQUARES], sums[:, DEGREES], fisher_information(kalman.take(first), known)
 
 
 def _damping(information: FloatArray, slope: FloatArray, starts: IntArray) -> FloatArray:
@@ -202,17 +201,19 @@ def _damping(information: FloatArray, slope: FloatArray, starts: IntArray) -> Fl
     return np.asarray(vectors * (np.maximum(needed - sizes, 0) / np.diff(starts)[:, None])[:, None] @ vectors.mT)
 
 
-def fisher_information(kalman: Filter, degrees: FloatArray) -> FloatArray:
-    """(visits, sources, sources): about the log scales, from each source's `degrees` summed over a visit.
+def fisher_information(kalman: Filter, degrees: FloatArray | None = None) -> FloatArray:
+    """(visits, sources, sources): about the log scales, from each source's `degrees` summed over a visit, if known.
 
     With V_j the covariance that source j adds to V, it is tr(V^-1 V_j V^-1 V_k) / 2. The degrees are tr(V^-1 V_j),
     so that is half of diag(degrees) less their derivatives. Scaling all three sources changes no degrees, which
     gives the derivatives in the noise from the other two.
     """
-    step, slopes = 1e-4, []
-    for change in np.exp(step * np.eye(2)):
-        moved = Filter(kalman.steps, kalman.scales * change, kalman.weight)
-        slopes.append((np.einsum("vsj->vj", moved.degrees()) - degrees) / step)
+
+    def degrees_at(change: FloatArray | float) -> FloatArray:
+        return Filter(kalman.steps, kalman.scales * change, kalman.weight).smoothed().by_visit()[:, DEGREES]
+
+    step, degrees = 1e-4, degrees_at(1) if degrees is None else degrees
+    slopes = [(degrees_at(change) - degrees) / step for change in np.exp(step * np.eye(2))]
     information = (degrees[:, :, None] * np.eye(len(SOURCES)) - np.dstack([*slopes, -slopes[0] - slopes[1]])) / 2
     sizes, vectors = np.linalg.eigh((information + information.mT) / 2)
     return np.asarray(vectors * np.maximum(sizes, 0)[:, None] @ vectors.mT)

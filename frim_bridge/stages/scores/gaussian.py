@@ -1,15 +1,13 @@
 """The native sampler where the scores are normal: Metropolis-Hastings on the SDs, with the scores integrated out."""
 
-from functools import partial
-
 import numpy as np
 
-from frim_bridge.arrays import FloatArray
 from frim_bridge.model.scales import LogScales
 from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
-from frim_bridge.stages.scores.variances import Proposal, SdPosterior, Transport, acceptance_probability
-from frim_bridge.system.parallel import checkpoint, parallel_map, unless_small
+from frim_bridge.stages.scores.variances import Proposal, Transport, Walk, acceptance_probability
+from frim_bridge.system.parallel import one_blas_thread, with_threads
+from frim_bridge.system.progress import report_progress
 
 WARMUP = 100
 #: Each draw takes enough steps to bring its autocorrelation down to this, up to `MOST_REPEATS`.
@@ -18,32 +16,27 @@ AUTOCORRELATION, MOST_REPEATS = 0.15, 40
 
 def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     """Draw the log SDs from their exact marginal posterior."""
-    marginal, start = approximate(problem)
     sampling = problem.sampling
-    run = partial(_chain, marginal, Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain)
-    generators = [problem.generator(chain) for chain in range(sampling.chains)]
-    n_jobs = unless_small(n_jobs, marginal.quadratic.gram.size)
-    chains = np.array(parallel_map(run, generators, n_jobs, "Sampling"))
+    with one_blas_thread(), with_threads(n_jobs):
+        marginal, start = approximate(problem)
+        given = Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain
+        chains = marginal.walk([_chain(*given, problem.generator(chain)) for chain in range(sampling.chains)])
     return Posterior(LogScales.from_flat(chains, problem.model.family.parameters))
 
 
-def _chain(
-    marginal: SdPosterior, transport: Transport, warmup: int, draws: int, rng: np.random.Generator
-) -> FloatArray:
-    def state_at(z: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        log_sd, log_jacobian = transport.forward(z)
-        return z, log_sd, marginal(log_sd) + log_jacobian
-
-    proposal = Proposal(len(transport.mode), target_acceptance=0.4)
-    z, log_sd, density = state_at(rng.standard_normal(len(transport.mode)))
+def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generator) -> Walk:
+    proposal, z = Proposal(len(transport.mode), target_acceptance=0.4), rng.standard_normal(len(transport.mode))
+    log_sd, log_jacobian = transport.forward(z)
+    density = (yield log_sd) + log_jacobian
     kept, rates, repeats = np.empty((draws, len(z))), [0.5], 1
     for iteration in range(-warmup, draws):
-        checkpoint()
+        report_progress("Sampling", warmup + iteration + 1, warmup + draws)
         if iteration == 0:
             repeats = proposal.repeats(float(np.mean(rates[len(rates) // 2 :])), AUTOCORRELATION, MOST_REPEATS)
         for _ in range(repeats):
             trial, hastings = proposal.propose(z, rng)
-            new = state_at(trial)
+            moved, log_jacobian = transport.forward(trial)
+            new = trial, moved, (yield moved) + log_jacobian
             acceptance = acceptance_probability(new[2] - density + hastings)
             if rng.random() < acceptance:
                 z, log_sd, density = new

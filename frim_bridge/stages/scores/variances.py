@@ -1,5 +1,6 @@
 """The posterior of the log SDs with the scores integrated out, and a proposal that nearly matches it."""
 
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import ndtr
 
 from frim_bridge.arrays import FloatArray
 from frim_bridge.choices import PriorName
+from frim_bridge.linalg.marginal import log_marginals
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.scales import LogScales
 from frim_bridge.system.parallel import checkpoint
@@ -17,6 +19,9 @@ from frim_bridge.system.parallel import checkpoint
 SEARCH_RANGE = 14.0
 #: The proposal's map is piecewise linear between these standard normal values, and linear beyond them.
 NODES = np.linspace(-4, 4, 65)
+
+#: Work that yields log SDs, is sent their log density, and in the end gives its result.
+Walk = Generator[FloatArray, float, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,22 @@ class SdPosterior:
 
     def __call__(self, log_sd: FloatArray) -> float:
         return self._normal(log_sd).log_marginal() + float(self.prior.log_density(log_sd).sum())
+
+    def walk(self, walks: Sequence[Walk]) -> FloatArray:
+        """The results of several `walks`. They go in step, since a few densities cost little more than one."""
+        waiting, results = {own: next(own) for own in walks}, {}
+        while waiting:
+            checkpoint()
+            points = np.array(list(waiting.values()))
+            scales = LogScales.from_flat(points, self.quadratic.parameters)
+            densities = log_marginals(self.quadratic, scales.components, scales.noise + np.zeros(len(points)))
+            for own, density in zip(list(waiting), densities + self.prior.log_density(points).sum(axis=1), strict=True):
+                try:
+                    waiting[own] = own.send(density)
+                except StopIteration as end:
+                    results[own] = end.value
+                    del waiting[own]
+        return np.array([results[own] for own in walks])
 
     def with_gradient(self, log_sd: FloatArray) -> tuple[float, FloatArray]:
         checkpoint()
@@ -98,7 +119,7 @@ class Transport:
         self.mode = marginal.mode(start)
         self.axes = marginal.axes(self.mode)
         self._inverse_axes = np.linalg.inv(self.axes)
-        self._table = np.array([_quantiles(marginal, self.mode, axis) for axis in self.axes])
+        self._table = marginal.walk([_quantiles(self.mode, axis) for axis in self.axes])
         self._slopes = np.diff(self._table) / (NODES[1] - NODES[0])
         self._rows = np.arange(len(self.mode))
 
@@ -115,16 +136,15 @@ class Transport:
         return np.asarray(NODES[piece] + (along - self._table[self._rows, piece]) / self._slopes[self._rows, piece])
 
 
-def _quantiles(marginal: SdPosterior, mode: FloatArray, axis: FloatArray) -> FloatArray:
+def _quantiles(mode: FloatArray, axis: FloatArray) -> Walk:
     """The quantiles, at `NODES`, of the density along one line through the mode."""
-    checkpoint()
-    peak = marginal(mode)
+    peak = yield mode
     roots = {0.0: 0.0}
     for direction in (-1.0, 1.0):
         distance, root, step = 0.0, 0.0, 1.5
         for _ in range(12):
             distance += step
-            drop = np.nan_to_num(peak - marginal(mode + direction * distance * axis), nan=50)
+            drop = np.nan_to_num(peak - (yield mode + direction * distance * axis), nan=50)
             # The signed root of the fall is linear for a normal density, and so interpolates well.
             rise = max(np.sqrt(2 * np.clip(drop, 0, 50)) - root, 0.05)
             root += rise
