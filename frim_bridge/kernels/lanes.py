@@ -3,7 +3,7 @@
 The compiler vectorises only innermost loops, and pays for tests and leftovers each time that it enters one. A recursion
 it cannot vectorise at all. With `Lanes` a kernel says itself what goes side by side, such as eight visits. They are
 LLVM's vectors, which it fits to whatever registers the processor has. They have + - * /, also with a plain number.
-All but `padded` and `room` exist only inside kernels.
+All but `padded`, `in_lines` and `room` exist only inside kernels.
 """
 
 import operator
@@ -21,9 +21,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from frim_bridge.arrays import DrawArray, FloatArray
 
 LANES = 8
+#: The bytes in a line of the processor's cache, which are eight numbers in double precision and sixteen in single.
+LINE = 64
 #: Lanes have no logarithm, so one is taken of the product of so many factors. Each may be as far from 1 as 1e38.
 FACTORS = 8
-_LANE_NUMBERS = ir.VectorType(ir.IntType(32), LANES)
 _EACH = [ir.IntType(32)(lane) for lane in range(LANES)]
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
@@ -31,20 +32,20 @@ _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 class Lanes(types.Type):  # type: ignore[misc]
     """numba's name for a vector of `dtype`."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)  # type: ignore[untyped-decorator]
 def _model(manager: Any, kind: Lanes) -> Any:
-    return models.PrimitiveModel(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), LANES))
+    return models.PrimitiveModel(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
 
 
 def _aligned(shape: tuple[int, ...], dtype: type) -> Any:
     """An empty array, at an address from which lanes load fastest."""
-    more: Any = np.empty(prod(shape) + LANES, dtype)
-    return more[-more.ctypes.data // more.itemsize % LANES :][: prod(shape)].reshape(shape)
+    more: Any = np.empty(prod(shape) + LINE, dtype)
+    return more[-more.ctypes.data % LINE // more.itemsize :][: prod(shape)].reshape(shape)
 
 
 def padded(values: Any, shape: tuple[int, ...]) -> DrawArray:
@@ -52,6 +53,14 @@ def padded(values: Any, shape: tuple[int, ...]) -> DrawArray:
     out: DrawArray = _aligned(shape, np.float32)
     out[:] = 0
     out[tuple(map(slice, np.shape(values)))] = values
+    return out
+
+
+def in_lines(values: FloatArray, dtype: Any) -> FloatArray:
+    """`values` in this precision, with the last axis filled up with zeros to whole lines, for `load_line`."""
+    *shape, width = values.shape
+    out: FloatArray = _aligned((*shape, width + -width % (LINE // np.dtype(dtype).itemsize)), dtype)
+    out[..., :width], out[..., width:] = values, 0
     return out
 
 
@@ -75,11 +84,11 @@ def _numbers(context: Any, builder: Any, kinds: Any, index: Any) -> list[Any]:
     return [context.cast(builder, value, own, types.intp) for value, own in pairs]
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: int = LANES) -> Any:
     """That of the lanes that begin at array[index], for a function whose first two arguments those are."""
     kind, index = signature.args[0], _numbers(context, builder, signature.args[1], arguments[1])
     entry = _entry(context, builder, kind, arguments[0], index)
-    return builder.bitcast(entry, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    return builder.bitcast(entry, context.get_value_type(Lanes(kind.dtype, count)).as_pointer())
 
 
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
@@ -99,9 +108,13 @@ def _joined(builder: Any, numbers: list[Any]) -> Any:
     return lanes
 
 
-def _repeated(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _EACH[0])
-    return builder.shuffle_vector(first, first, _LANE_NUMBERS(None))
+def _lane_numbers(numbers: list[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), len(numbers))(numbers)
+
+
+def _repeated(builder: Any, number: Any, count: int = LANES) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, count)(None), number, _EACH[0])
+    return builder.shuffle_vector(first, first, _lane_numbers([0] * count))
 
 
 @_intrinsic
@@ -122,11 +135,22 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def load_line(_: Any, array: Any, index: Any) -> Any:
+    """The same, with as many lanes as fill a `LINE`."""
+    kind = Lanes(array.dtype, 8 * LINE // array.dtype.bitwidth)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, kind.count), align=1)
+
+    return (kind(array, index), build) if _holds(array, types.float32, types.float64) else None
+
+
+@_intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """The reverse of `load`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, lanes.count), align=1)
 
     return (types.void(array, index, lanes), build) if _holds(array, lanes.dtype) else None
 
@@ -189,7 +213,7 @@ def at_least(_: Any, lanes: Any, least: Any) -> Any:
     """The larger of each lane and the number `least`. NaN stays."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        floor = _repeated(builder, arguments[1])
+        floor = _repeated(builder, arguments[1], lanes.count)
         return builder.select(builder.fcmp_ordered("<", arguments[0], floor), floor, arguments[0])
 
     return lanes(lanes, lanes.dtype), build
@@ -200,9 +224,9 @@ def total(_: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, distance = arguments[0], LANES
+        sums, distance = arguments[0], lanes.count
         while distance := distance // 2:
-            partners = _LANE_NUMBERS([lane ^ distance for lane in range(LANES)])
+            partners = _lane_numbers([lane ^ distance for lane in range(lanes.count)])
             sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, partners))
         return builder.extract_element(sums, ir.IntType(32)(0))
 
@@ -217,9 +241,9 @@ def _define(instruction: str, *operators: Callable[[Any, Any], Any]) -> None:
         return lanes if isinstance(lanes, Lanes) and (other == lanes or isinstance(other, types.Number)) else None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        dtype = signature.return_type.dtype
+        dtype, count = signature.return_type.dtype, signature.return_type.count
         sides = [
-            own if isinstance(kind, Lanes) else _repeated(builder, context.cast(builder, own, kind, dtype))
+            own if isinstance(kind, Lanes) else _repeated(builder, context.cast(builder, own, kind, dtype), count)
             for own, kind in zip(arguments, signature.args, strict=True)
         ]
         return getattr(builder, instruction)(*sides, flags=("contract",))

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
-from frim_bridge.kernels.jit import kernel
+from frim_bridge.kernels.jit import inlined, kernel
+from frim_bridge.kernels.lanes import LINE, in_lines, load_line, store
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic
@@ -94,8 +95,8 @@ class Evidence:
 class Modes:
     """Functions in which the mean G and the roughness penalty are both diagonal, and the evidence about them.
 
-    functions: (splines, modes), with its `inverse`. gram: (modes, patterns, modes), with its `diagonals`.
-    linear: (visits, modes).
+    functions: (splines, modes), with its `inverse`. gram: (modes, patterns, modes) in whole lines, with its `diagonals`.
+    linear: (visits, modes). penalties: (2, modes, modes), the integrals of f''^2 and of f^2.
     """
 
     functions: FloatArray
@@ -103,6 +104,7 @@ class Modes:
     gram: FloatArray
     diagonals: FloatArray
     linear: FloatArray
+    penalties: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +119,11 @@ class DenseEvidence(Evidence):
         return multiply(self.gram, self.pattern, curves)
 
     def products(self, columns: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
-        splines, columns = len(columns), columns.astype(self.gram.dtype)
-        halves = (self.gram.reshape(-1, splines) @ columns[:, :size]).reshape(-1, splines, size)
-        both = halves.mT @ columns
-        return np.ascontiguousarray(both[:, :, :size], float), np.ascontiguousarray(both[:, :, size:], float)
+        found = np.empty((len(self.gram), size, size)), np.empty((len(self.gram), size, columns.shape[1] - size))
+        functions, halves = (in_lines(columns[:, :size], self.gram.dtype) for _ in range(2))
+        both = in_lines(np.zeros((columns.shape[1], size)), self.gram.dtype)
+        _sandwiches(self.gram, columns.astype(self.gram.dtype, order="C"), functions, halves, both, *found)
+        return found
 
     @cached_property
     def by_channels(self) -> dict[tuple[int, int], FloatArray]:
@@ -135,13 +138,55 @@ class DenseEvidence(Evidence):
         size = self.basis.size
         own = self.gram[:, :size, :size]
         # The small ridge and the signs make the modes unique, so that rounding cannot change what is drawn.
-        penalty = self.basis.integral(2) + 0.1 * self.basis.integral(0)
-        functions = eigh(np.einsum("p,pst->st", np.bincount(self.pattern), own), penalty)[1]
+        bend, mass = penalties = np.array([self.basis.integral(2), self.basis.integral(0)])
+        functions = eigh(np.einsum("p,pst->st", np.bincount(self.pattern), own), bend + 0.1 * mass)[1]
         functions *= np.where(np.cos(np.arange(len(functions))) @ functions < 0, -1, 1)
         turned = functions.astype(own.dtype)
-        gram = np.ascontiguousarray((turned.T @ own @ turned).transpose(1, 0, 2))
+        gram = in_lines((turned.T @ own @ turned).transpose(1, 0, 2), own.dtype)
         diagonals = gram[np.arange(size), :, np.arange(size)].astype(float)
-        return Modes(functions, np.linalg.inv(functions), gram, diagonals, self.linear[:, :size] @ functions)
+        linear = self.linear[:, :size] @ functions
+        return Modes(functions, np.linalg.inv(functions), gram, diagonals, linear, functions.T @ penalties @ functions)
+
+
+@inlined
+def _transposed_times(left: FloatArray, right: FloatArray, out: FloatArray) -> None:
+    """left' right, for a `right` in whole lines. Four rows go together, whose sums need not wait for each other."""
+    last = left.shape[1] - 1
+    for start in range(0, right.shape[1], LINE // right.itemsize):
+        for a in range(0, last + 1, 4):
+            b, c, d = np.uint64(min(a + 1, last)), np.uint64(min(a + 2, last)), np.uint64(min(a + 3, last))
+            first = second = third = fourth = 0 * load_line(right, (0, start))
+            for j in range(len(left)):
+                line = load_line(right, (j, start))
+                first, second = first + left[j, np.uint64(a)] * line, second + left[j, b] * line
+                third, fourth = third + left[j, c] * line, fourth + left[j, d] * line
+            store(out, (a, start), first)
+            store(out, (b, start), second)
+            store(out, (c, start), third)
+            store(out, (d, start), fourth)
+
+
+@kernel
+def _sandwiches(
+    gram: FloatArray,
+    columns: FloatArray,
+    functions: FloatArray,
+    halves: FloatArray,
+    both: FloatArray,
+    own: FloatArray,
+    cross: FloatArray,
+) -> None:
+    """`Evidence.products`, into `own` and `cross`. `halves` and `both` are room for G F and for [F, D]'G F."""
+    size = own.shape[1]
+    for p in range(len(gram)):
+        _transposed_times(gram[p], functions, halves)
+        _transposed_times(columns, halves, both)
+        for a in range(size):
+            for b in range(size):
+                own[p, a, b] = both[a, b]
+        for a in range(cross.shape[2]):
+            for b in range(size):
+                cross[p, b, a] = both[np.uint64(size + a), b]
 
 
 @kernel

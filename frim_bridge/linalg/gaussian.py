@@ -7,18 +7,31 @@ from frim_bridge.arrays import FloatArray
 from frim_bridge.kernels.jit import kernel
 
 
+def _cholesky(precision: FloatArray) -> FloatArray:
+    """NumPy's, without its checks, which cost more than a small matrix does. Only the lower triangle is set."""
+    factor, failed = lapack.dpotrf(precision, lower=1, clean=0)
+    if failed:
+        raise np.linalg.LinAlgError("The precision is not positive definite.")
+    return np.asarray(factor)
+
+
 def draw_normal(precision: FloatArray, linear: FloatArray, rng: np.random.Generator) -> FloatArray:
     """A draw with density exp(linear'x - x' precision x / 2), for each column of `linear`."""
-    factor = np.linalg.cholesky(precision)
+    factor = _cholesky(precision)
     whitened = lapack.dtrtrs(factor, linear, lower=1)[0] + rng.standard_normal(linear.shape)
     return np.asarray(lapack.dtrtrs(factor, whitened, lower=1, trans=1)[0])
 
 
-def log_normalizer(precision: FloatArray, linear: FloatArray) -> float:
-    """log E exp(linear'x - x' precision x / 2), for a standard normal x."""
-    factor = np.linalg.cholesky(precision + np.eye(len(linear)))
-    whitened = lapack.dtrtrs(factor, linear, lower=1)[0]
-    return float(whitened @ whitened / 2 - np.log(np.diag(factor)).sum())
+def solve_each(precisions: FloatArray, linears: FloatArray, noise: FloatArray) -> FloatArray:
+    """`solve_with_noise` along the first axis."""
+    return np.array(list(map(solve_with_noise, precisions, linears, noise)))
+
+
+def log_normalizer(precisions: FloatArray, linears: FloatArray) -> float:
+    """The sum along the first axis of log E exp(linear'x - x' precision x / 2), for a standard normal x."""
+    factors = precisions + np.eye(linears.shape[1])
+    means = solve_each(factors, linears, np.zeros(linears.shape))
+    return float(np.vdot(means, linears) / 2 - np.log(factors.diagonal(0, 1, 2)).sum())
 
 
 @kernel
@@ -27,17 +40,19 @@ def solve_with_noise(precision: FloatArray, linear: FloatArray, noise: FloatArra
 
     The lower triangle of `precision` is replaced by its Cholesky factor. If there is none, the draw is NaN.
     """
-    size, draw = len(linear), np.empty(len(linear))
-    for j in range(size):
-        for k in range(j + 1):
+    size, draw = len(linear), linear.copy()
+    for k in range(size):
+        inverse = 1.0
+        for j in range(np.uint64(k), np.uint64(size)):
             entry = precision[j, k]
             for m in range(k):
                 entry -= precision[j, m] * precision[k, m]
-            precision[j, k] = entry / precision[k, k] if k < j else np.sqrt(entry)
-        entry = linear[j]
-        for m in range(j):
-            entry -= precision[j, m] * draw[m]
-        draw[j] = entry / precision[j, j]
+            if j == np.uint64(k):
+                inverse = 1 / np.sqrt(entry)
+                draw[k] *= inverse
+            precision[j, k] = entry * inverse
+            if j > np.uint64(k):
+                draw[j] -= precision[j, k] * draw[k]
     for j in range(size):
         draw[j] += noise[j]
     for j in range(size - 1, -1, -1):

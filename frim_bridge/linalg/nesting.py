@@ -25,10 +25,15 @@ class Tree:
     components: IntArray
     layout: Layout
 
+    def _is_whole(self, scores: FloatArray) -> bool:
+        return self.components.tolist() == list(range(scores.shape[1]))
+
     def given(self, quadratic: Quadratic, scores: FloatArray) -> Quadratic:
         """The evidence on the tree's scores, when the others are held at these (visits, components) `scores`."""
         gram, own = quadratic.gram, self.components
-        gram = gram if np.array_equal(own, np.arange(gram.shape[1])) else gram.take(own, axis=1).take(own, axis=2)
+        if self._is_whole(scores):
+            return replace(quadratic, layout=self.layout, weight=np.ones(1))
+        gram = gram.take(own, axis=1).take(own, axis=2)
         return replace(
             quadratic, layout=self.layout, gram=gram, linear=self.linear(quadratic, scores), weight=np.ones(1)
         )
@@ -51,6 +56,8 @@ class Tree:
 
     def put(self, scores: FloatArray, flat: FloatArray) -> FloatArray:
         """A copy of the (visits, components) `scores`, with these `flat` ones for the tree's."""
+        if self._is_whole(scores):
+            return flat.take(self.layout.index)
         found = scores.copy()
         found[:, self.components] = flat.take(self.layout.index)
         return found

@@ -1,12 +1,10 @@
 """A Gibbs sampler for the factor model, on the evidence of all the data."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.evidence import Evidence
-from frim_bridge.linalg.gaussian import draw_normal, log_normalizer
+from frim_bridge.linalg.gaussian import log_normalizer, solve_each
 from frim_bridge.linalg.nesting import Tree
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.stages.calibrate import factor_moves
@@ -64,20 +62,18 @@ def draw_noise(state: FactorState, squares: float, observations: float, rng: np.
     state.noise_sd = float(np.sqrt(squares / rng.chisquare(observations)))
 
 
-def _on_fixed_scores(model: FactorModel, state: FactorState) -> Iterator[tuple[int, BoolArray, FloatArray, FloatArray]]:
-    """For each row of Gamma: its term, its columns, and the precision and the pull that the prior of S gives it."""
-    coefficients = state.coefficients
-    for term in np.flatnonzero(model.joined.any(axis=1)):
-        loadings = state.loadings[:, model.joined[term]]
-        weighted = loadings.T @ (state.smooth_strength[term] * model.bend + COEFFICIENT_RIDGE * model.mass)
-        yield int(term), model.joined[term], weighted @ loadings, weighted @ coefficients[:, term]
+def _on_fixed_scores(model: FactorModel, state: FactorState) -> tuple[FloatArray, FloatArray]:
+    """For each row of Gamma, the precision and the pull that the prior of S gives it. They are 0 where it is."""
+    bent, spread = state.loadings.T @ model.bend, COEFFICIENT_RIDGE * state.loadings.T @ model.mass
+    weighted = (state.smooth_strength[:, None, None] * bent + spread) * model.joined[:, :, None]
+    return weighted @ state.loadings * model.joined[:, None], (weighted @ state.coefficients.T[:, :, None])[:, :, 0]
 
 
 def draw_fixed_scores(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
     """Split the coefficient functions afresh into S and F Gamma'. They stay as they are, so only priors count."""
-    drawn = np.zeros_like(state.fixed_scores)
-    for term, columns, precision, pull in _on_fixed_scores(model, state):
-        drawn[term, columns] = draw_normal(precision + np.eye(len(pull)), pull, rng)
+    (precisions, pulls), noise = _on_fixed_scores(model, state), np.zeros(model.joined.shape)
+    noise[model.joined] = rng.standard_normal(np.count_nonzero(model.joined))
+    drawn = solve_each(precisions + np.eye(pulls.shape[1]), pulls, noise)
     state.smooth, state.fixed_scores = state.coefficients - state.loadings @ drawn.T, drawn
 
 
@@ -111,9 +107,8 @@ def _resize_tail(
     new = Normal(old.quadratic, (before + logs)[tree.components], old.log_noise_sd)
     gain = new.log_marginal() - old.log_marginal()
     gain += np.sum(model.log_size_prior(state.sizes * factors) - model.log_size_prior(state.sizes))
-    for _, columns, precision, pull in _on_fixed_scores(model, state):
-        own = factors[columns]
-        gain += log_normalizer(precision * np.outer(own, own), pull * own) - log_normalizer(precision, pull)
+    precisions, pulls = _on_fixed_scores(model, state)
+    gain += log_normalizer(precisions * factors * factors[:, None], pulls * factors) - log_normalizer(precisions, pulls)
     if not np.log(rng.random()) <= gain:
         return before, old
     state.loadings, state.sizes = state.loadings * factors, state.sizes * factors

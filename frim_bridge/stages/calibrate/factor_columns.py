@@ -1,24 +1,26 @@
 """Draw the splines S and F given the scores: a penalised regression of the visits' curves on (x, M u + Gamma' x)."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.errors import EngineError
-from frim_bridge.kernels.jit import kernel
+from frim_bridge.kernels.jit import inlined, kernel
+from frim_bridge.kernels.lanes import LINE, in_lines, load_line, total
 from frim_bridge.linalg.evidence import DenseEvidence, Evidence, multiply
 from frim_bridge.linalg.gaussian import draw_normal, solve_with_noise
 from frim_bridge.linalg.packed import fewest_rows, packed_positions, scatter_by_pattern
-from frim_bridge.smoothing.splines import BANDS, to_bands
+from frim_bridge.smoothing.splines import BANDS
 from frim_bridge.stages.calibrate.factor_model import FactorModel, FactorState, roughness
 
 BROKE_DOWN = 'The refit of the eigenfunctions broke down. Use fewer components, or method="paper".'
 
 
 def draw_columns(model: FactorModel, evidence: Evidence, state: FactorState, rng: np.random.Generator) -> float:
-    """Draw S and F. Return the residual sum of squares at the draw."""
+    """Draw S and F. Return the residual sum of squares at the draw, which counts only if there is noise."""
     regressors = np.hstack(
         [model.design.matrix, model.weights(state.scores) + model.design.matrix @ state.fixed_scores]
     )
@@ -45,7 +47,7 @@ def _draw_banded(
     # A row for each entry of G's bands, and a column for each pair of regressors.
     table = (evidence.gram.T @ scatter.astype(evidence.gram.dtype, copy=False)).astype(float) / noise_variance
     diagonal = np.diag(packed_positions(size))
-    table[:, diagonal] += np.outer(to_bands(model.bend), of_bend) + np.outer(to_bands(model.mass), of_mass)
+    table[:, diagonal] += model.penalty_bands @ np.array([of_bend, of_mass])
     table[::BANDS, diagonal] *= 1 + 10 * np.finfo(evidence.gram.dtype).eps
     factor, failed = lapack.dpbtrf(np.append(table, 0).take(_band_index(splines, size)).T, lower=1, overwrite_ab=1)
     if failed:
@@ -129,61 +131,81 @@ def _draw_by_modes(
     modes, own = evidence.modes, np.flatnonzero(model.channel == 0)
     weights = state.noise_sd**2 * np.array(model.column_precisions(state)).take(own, axis=1)
     regressors = regressors.take(own, axis=1) if model.design.varies else regressors
-    penalties = modes.functions.T @ np.array([model.bend, model.mass]) @ modes.functions
     scatter = scatter_by_pattern(evidence.pattern, regressors, len(evidence.gram))
     blocks = (modes.diagonals @ scatter).take(packed_positions(regressors.shape[1]), axis=1)
     columns = modes.inverse @ np.hstack([state.smooth, state.loadings]).take(own, axis=1)
     noise = state.noise_sd * rng.standard_normal((len(columns), regressors.shape[1]))
     # G meets the regressors only through each pattern's scatter, so a few rows stand for all its visits.
     pattern, rows = fewest_rows(evidence.pattern, regressors, scatter)
-    data, curves = (modes.gram, pattern, linear.T @ regressors, rows), (rows @ columns.T).astype(modes.gram.dtype)
-    explained = _sweep_modes(data, (penalties, weights), blocks, noise, columns, curves)
-    if not np.isfinite(explained):
+    data, pull = (modes.gram, pattern, in_lines(rows @ columns.T, modes.gram.dtype)), linear.T @ regressors
+    _sweep_modes(data, np.ascontiguousarray(rows.T), pull, (modes.penalties, weights), blocks, noise, columns)
+    if not np.isfinite(columns).all():
         raise EngineError(BROKE_DOWN)
-    return modes.functions @ columns, explained
+    return modes.functions @ columns, 2 * np.vdot(pull, columns) - _squares(data) if evidence.observations else 0.0
+
+
+#: `Modes.gram`; and some rows' patterns and curves, the latter in whole lines.
+Curves = tuple[FloatArray, IntArray, FloatArray]
+
+
+@inlined
+def _row_times_curve(data: Curves, mode: int, v: int) -> Any:
+    """In lanes, whose sum is that mode's entry of G c."""
+    gram, pattern, curves = data
+    found = load_line(gram, (mode, pattern[v], 0)) * load_line(curves, (v, 0))
+    for start in range(LINE // curves.itemsize, curves.shape[1], LINE // curves.itemsize):
+        found += load_line(gram, (mode, pattern[v], start)) * load_line(curves, (v, start))
+    return found
+
+
+@kernel
+def _squares(data: Curves) -> float:
+    """The sum of c'G c."""
+    found, curves = 0.0, data[2]
+    for mode in range(len(data[0])):
+        for v in range(len(curves)):
+            found += float(total(_row_times_curve(data, mode, v))) * curves[v, mode]
+    return found
 
 
 @kernel
 def _sweep_modes(
-    data: tuple[FloatArray, IntArray, FloatArray, FloatArray],
+    data: Curves,
+    regressors: FloatArray,
+    pull: FloatArray,
     priors: tuple[FloatArray, FloatArray],
     blocks: FloatArray,
     noise: FloatArray,
     columns: FloatArray,
-    curves: FloatArray,
-) -> float:
-    """Draw each row of `columns` in turn, keeping the visits' `curves` up to date. Return the squares explained.
+) -> None:
+    """Draw each row of `columns` in turn, keeping the curves up to date. `regressors` has a column for each of those.
 
     Precisions are relative to the noise's. `blocks` has the data's for each row. The priors are two penalty matrices,
-    and each column's weight on them. The data's pull, the sum over visits of h w', has a row for each mode.
+    and each column's weight on them. The data's `pull`, the sum over visits of h w', has a row for each mode.
     """
-    (gram, pattern, pull, regressors), (penalties, weights) = data, priors
-    (modes, size), slope, explained = columns.shape, np.empty(columns.shape[1]), 0.0
+    (penalties, weights), (modes, size), curves = priors, columns.shape, data[2]
+    slope, values = np.empty(size), np.empty(len(curves))
     for mode in range(modes):
-        # The log posterior's slope in this row: the pull and the priors' part, less the sum over visits of w G c.
+        # The log posterior's slope in this row: the pull, less the sum over visits of w G c and the priors' part.
+        for v in range(len(curves)):
+            values[v] = total(_row_times_curve(data, mode, v))
         for k in range(size):
-            slope[k] = pull[mode, k]
-            for row in range(2):
+            own = pull[mode, k]
+            for v in range(len(curves)):
+                own -= values[v] * regressors[k, v]
+            slope[k] = own
+        for row in range(2):
+            for k in range(size):
                 blocks[mode, k, k] += weights[row, k] * abs(penalties[row, mode, mode])
-                for j in range(modes):
-                    slope[k] -= weights[row, k] * penalties[row, mode, j] * columns[j, k]
-        for v in range(len(curves)):
-            product, own = gram.dtype.type(0), np.uint64(pattern[v])
             for j in range(modes):
-                product += gram[mode, own, j] * curves[v, j]
-            for k in range(size):
-                slope[k] -= product * regressors[v, k]
+                for k in range(size):
+                    slope[k] -= weights[row, k] * penalties[row, mode, j] * columns[j, k]
         step = solve_with_noise(blocks[mode], slope, noise[mode])
-        for k in range(size):
-            columns[mode, k] += step[k]
-            explained += 2 * pull[mode, k] * columns[mode, k]
-        # The modes so far are final, so their share of 2 h'c - c'G c can be added while this row of G is at hand.
         for v in range(len(curves)):
-            value, earlier, own = 0.0, gram.dtype.type(0), np.uint64(pattern[v])
-            for k in range(size):
-                value += regressors[v, k] * columns[mode, k]
-            for j in range(mode):
-                earlier += gram[mode, own, j] * curves[v, j]
-            curves[v, mode] = value
-            explained -= value * (2 * earlier + gram[mode, own, mode] * value)
-    return explained
+            values[v] = 0.0
+        for k in range(size):
+            own = columns[mode, k] = columns[mode, k] + step[k]
+            for v in range(len(curves)):
+                values[v] += regressors[k, v] * own
+        for v in range(len(curves)):
+            curves[v, mode] = values[v]

@@ -21,7 +21,7 @@ from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.linalg.nesting import Nesting
 from frim_bridge.model.design import Design
 from frim_bridge.model.terms import RandomTerm, RandomTerms
-from frim_bridge.smoothing.splines import Basis
+from frim_bridge.smoothing.splines import Basis, to_bands
 
 #: A loading's precision is proportional to the integral of f''^2 + w f^2. Its level weight w lies between these: from
 #: nearly straight lines to waves as short as the splines allow.
@@ -82,6 +82,11 @@ class FactorModel:
     def mass(self) -> FloatArray:
         """c' mass c is the integral of f^2."""
         return self.basis.integral(0)
+
+    @cached_property
+    def penalty_bands(self) -> FloatArray:
+        """(splines x BANDS, 2): the bands of `bend` and of `mass`."""
+        return np.column_stack([to_bands(self.bend).ravel(), to_bands(self.mass).ravel()])
 
     @cached_property
     def bends(self) -> FloatArray:
@@ -152,10 +157,13 @@ class FactorModel:
         """That of each of a term's groups."""
         return {term: np.unique(self.groups(term), return_index=True)[1] for term in self.terms}
 
+    def of_groups(self, values: FloatArray, term: RandomTerm) -> FloatArray:
+        """The visits' `values` at the first visit of each of a term's groups."""
+        return values if term.level.per_visit else values.take(self.first_visits[term], axis=0)
+
     def own_scores(self, scores: FloatArray, term: RandomTerm) -> FloatArray:
         """(groups, components of the term)."""
-        own = scores[:, term.components]
-        return own if term.level.per_visit else own[self.first_visits[term]]
+        return self.of_groups(scores, term)[:, term.components]
 
     def group_curves(self, loadings: FloatArray, scores: list[FloatArray]) -> dict[RandomTerm, FloatArray]:
         """Each shared term's (n, groups, effects, splines), from (n, splines, columns) and each term's scores."""

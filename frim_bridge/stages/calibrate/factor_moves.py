@@ -8,6 +8,7 @@ posterior restricted to a group of transformations (Liu and Sabatti 2000), so th
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.kernels.jit import kernel
@@ -58,7 +59,7 @@ def exchange_with_mean(
             drawn = draw_normal(precision, linear, rng)
         if not alias.is_exact:
             weights[:, term.columns] += (alias.misses.reshape(-1, len(drawn)) @ drawn).reshape(len(weights), -1)
-        scores[:, term.components] -= q @ drawn if term.level.per_visit else (q @ drawn)[model.groups(term)]
+        _take_from(model, scores, term, q, drawn)
         moved = np.einsum("znt,nk->tzk", standing_in, drawn).reshape(len(gamma), -1)
         if term.level.shared:
             state.smooth = state.smooth + state.loadings[:, term.columns] @ moved.T
@@ -66,6 +67,13 @@ def exchange_with_mean(
             gamma[:, term.columns] += moved
     state.scores, state.fixed_scores = scores, gamma
     _redraw_gamma(model, state, data, weights, rng)
+
+
+def _take_from(model: FactorModel, scores: FloatArray, term: RandomTerm, values: FloatArray, slopes: FloatArray) -> None:
+    """Subtract from a term's `scores` a regression on its groups' `values`. Whole rows are far quicker than parts."""
+    on_all = np.zeros((len(slopes), scores.shape[1]))
+    on_all[:, term.components] = slopes
+    scores -= np.dot(values if term.level.per_visit else values.take(model.groups(term), axis=0), on_all)
 
 
 def _redraw_gamma(
@@ -82,7 +90,7 @@ def _redraw_gamma(
     curvatures = pooled.reshape(-1, size, size) / state.noise_sd**2
     for term, (own, others) in enumerate(zip(model.joined, packed_positions(count), strict=True)):
         if own.any():
-            precision, step = curvatures[others[term]][np.ix_(own, own)] + np.eye(own.sum()), np.zeros(size)
+            precision, step = curvatures[others[term], own][:, own] + np.eye(own.sum()), np.zeros(size)
             step[own] = draw_normal(precision, (slopes[term] - gamma[term])[own], rng)
             gamma[term], slopes = gamma[term] + step, slopes - curvatures[others] @ step
     state.fixed_scores = gamma
@@ -111,14 +119,14 @@ def _data_on_exchange(alias: MeanAlias, weights: FloatArray, data: OnColumns) ->
 
 def _transform_columns(state: FactorState, transform: FloatArray) -> None:
     """F -> F T'^-1, while the rows of Gamma move like the columns' weights, to T'w. So F Gamma' stays as it is."""
-    state.fixed_scores, state.loadings = state.fixed_scores @ transform, np.linalg.solve(transform, state.loadings.T).T
+    state.fixed_scores, state.loadings = state.fixed_scores @ transform, lapack.dgesv(transform, state.loadings.T)[2].T
 
 
 def transform_scores(model: FactorModel, state: FactorState, transform: FloatArray) -> None:
     """u -> T'u for a T that mixes no two terms, and the same for each effect's columns. That changes no curve."""
     component, effect = model.terms.component, model.terms.effect
     state.scores = state.scores @ transform
-    _transform_columns(state, transform[np.ix_(component, component)] * (effect[:, None] == effect))
+    _transform_columns(state, transform[component][:, component] * (effect[:, None] == effect))
 
 
 def exchange_levels(model: FactorModel, alias: LevelAlias, state: FactorState, rng: np.random.Generator) -> None:
@@ -126,12 +134,13 @@ def exchange_levels(model: FactorModel, alias: LevelAlias, state: FactorState, r
 
     Only the priors of zeta, of its part of Gamma and of phi notice, so M is normal. It is drawn a row at a time.
     """
-    outer, inner, first = alias.outer, alias.inner, model.first_visits[alias.inner]
+    outer, inner = alias.outer, alias.inner
     pairs = [(outer.columns_of(int(effect)), inner.columns_of(own)) for own, effect in enumerate(alias.effects)]
-    moving = state.scores[first, outer.components] * alias.factor[:, None]
-    sources = np.vstack([moving, *(state.fixed_scores[:, phi] for phi, _ in pairs)])
-    targets = np.vstack([model.own_scores(state.scores, inner), *(state.fixed_scores[:, psi] for _, psi in pairs)])
-    scatter, linear = sources.T @ sources, sources.T @ targets
+    rows = model.of_groups(state.scores, inner)
+    moving, scatter, linear = rows[:, outer.components] * alias.factor[:, None], 0.0, 0.0
+    of_gamma = [(state.fixed_scores[:, phi], state.fixed_scores[:, psi]) for phi, psi in pairs]
+    for sources, targets in (moving, rows[:, inner.components]), *of_gamma:
+        scatter, linear = scatter + sources.T @ sources, linear + sources.T @ targets
     precisions = np.diag(scatter)[:, None, None] * np.eye(inner.size)
     for matrix, weight in zip((model.bend, model.mass), model.loading_precisions(state), strict=True):
         products = state.loadings.T @ matrix @ state.loadings
@@ -141,8 +150,8 @@ def exchange_levels(model: FactorModel, alias: LevelAlias, state: FactorState, r
     drawn, noise = np.zeros_like(linear), rng.standard_normal(linear.shape)
     for j, precision in enumerate(precisions):
         drawn[j] = solve_with_noise(precision, linear[j] - scatter[j] @ drawn, noise[j])
-    state.scores, taken = state.scores.copy(), moving @ drawn
-    state.scores[:, inner.components] -= taken if inner.level.per_visit else taken[model.groups(inner)]
+    state.scores = state.scores.copy()
+    _take_from(model, state.scores, inner, moving, drawn)
     transform = np.eye(state.loadings.shape[1])
     for phi, psi in pairs:
         transform[phi, psi] = -drawn
@@ -157,11 +166,12 @@ def _scatter(model: FactorModel, state: FactorState, term: RandomTerm) -> FloatA
 
 def mix_components(model: FactorModel, state: FactorState, rng: np.random.Generator) -> None:
     """Trade between the components of each term."""
-    transform = np.eye(state.scores.shape[1])
+    transform, precisions = np.eye(state.scores.shape[1]), model.loading_precisions(state)
+    penalties = [state.loadings.T @ matrix @ state.loadings for matrix in (model.bend, model.mass)]
     for term in model.terms:
-        loadings = np.hsplit(state.loadings[:, term.columns], len(term.effects))
-        products = np.array([own.T @ matrix @ own for matrix in (model.bend, model.mass) for own in loadings])
-        weights = np.ascontiguousarray(model.loading_precisions(state)[:, term.columns]).reshape(-1, term.size)
+        own = [term.columns_of(effect) for effect in range(len(term.effects))]
+        products = np.array([whole[columns, columns] for whole in penalties for columns in own])
+        weights = np.ascontiguousarray(precisions[:, term.columns]).reshape(-1, term.size)
         noise = rng.standard_normal((term.size, term.size))
         transform[term.components, term.components] = _sweep_of_shears(
             _scatter(model, state, term), products, weights, noise
