@@ -110,9 +110,9 @@ class Block:
         """The mean and the covariance of the scores in each visit's curve, given the population."""
         return self._mixture[:2]
 
-    def variation(self, components: slice) -> FloatArray:
-        """(visits,): the squared coefficient of variation of these scores' summed variance, over the SDs' draws."""
-        variances = self._mixture[2][:, :, components].sum(axis=2)
+    def variation(self, rows: IntArray, components: slice) -> FloatArray:
+        """(rows,): the squared coefficient of variation of these scores' summed variance, over the SDs' draws."""
+        variances = self._mixture[2][:, rows, components].sum(axis=2)
         return np.asarray(variances.var(axis=0) / np.maximum(variances.mean(axis=0), 1e-150) ** 2)
 
     @cached_property

@@ -73,8 +73,8 @@ class _Side(Block):
     def moments(self) -> tuple[FloatArray, FloatArray]:
         return self.both.moments[self.number]
 
-    def variation(self, components: slice) -> FloatArray:
-        return self.both.blocks[self.number].variation(components)
+    def variation(self, rows: IntArray, components: slice) -> FloatArray:
+        return self.both.blocks[self.number].variation(rows, components)
 
     def population_errors(self, curve: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray:
         """The population's uncertainty is that of the part on its own."""

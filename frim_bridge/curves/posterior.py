@@ -13,6 +13,7 @@ The paper's method has only the first.
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtri, stdtrit
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
@@ -23,7 +24,7 @@ from frim_bridge.curves.residuals import residuals_of
 from frim_bridge.curves.spline_errors import common_weights
 from frim_bridge.curves.weighted_sums import summed
 from frim_bridge.linalg.correlated import pieces
-from frim_bridge.model.population import ChanceMeans, spread
+from frim_bridge.model.population import ChanceMeans
 from frim_bridge.model.usual import repeats
 from frim_bridge.system.caching import cached_property
 
@@ -92,28 +93,36 @@ class Chunk:
             self.mean, self.leftover = self.mean + moved, self.leftover + error
 
     @cached_property
-    def _of_scores(self) -> FloatArray:
-        own = self.residuals.components
-        return np.maximum(spread(self.residuals.error_functions, self.block.moments[1][self.rows, own, own]), 0)
+    def _degrees(self) -> FloatArray:
+        """The distinct degrees of freedom of the chance means."""
+        return np.unique(self.curves.chance_means.degrees)
 
     @cached_property
-    def _of_population(self) -> tuple[FloatArray, DrawArray]:
-        """The variance over its draws, and the (curves, points, n) squares of the chance means' directions."""
-        errors, count = self.residuals.population_errors(), len(self.curves.chance_means.degrees)
-        of_draws, of_chance = np.dsplit(errors, [errors.shape[2] - count])
-        return np.einsum("vsd,vsd->vs", of_draws, of_draws) / max(of_draws.shape[2] - 1, 1), of_chance**2
+    def _squares(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The variance from the scores, that over the population's draws, and the chance means' squares.
+
+        Those have a further axis, for their `_degrees`.
+        """
+        own, degrees, draws = self.residuals.components, self.curves.chance_means.degrees, self.block.population_draws
+        count = len(draws.loadings) if draws else 0
+        weights = block_diag(np.ones((count, 1)) / max(count - 1, 1), degrees[:, None] == self._degrees)
+        of_scores, others = self.residuals.squares(self.block.moments[1][self.rows, own, own], weights.astype(np.float32))
+        return of_scores, others[:, :, 0], others[:, :, 1:]
+
+    def _of_chance(self, factors: FloatArray) -> FloatArray | float:
+        """The chance means' squares, with a factor for each of the `_degrees`."""
+        return sum(float(factor) * self._squares[2][:, :, number] for number, factor in enumerate(factors))
 
     @cached_property
     def _normal_variance(self) -> FloatArray:
         """That of all but the chance means."""
-        return np.asarray(self._of_scores + self.residuals.variance + self._of_population[0] + self.leftover**2)
+        return np.asarray(self.residuals.variance + self._squares[0] + self._squares[1] + self.leftover**2)
 
     @cached_property
     def variance(self) -> FloatArray:
         """Under 3 degrees of freedom a t distribution has none, and that of 3 stands in."""
-        degrees = np.maximum(self.curves.chance_means.degrees, 3)
-        of_chance = self._of_population[1] @ (degrees / (degrees - 2)).astype(np.float32)
-        return np.asarray((self._normal_variance + of_chance) * self.widening**2)
+        degrees = np.maximum(self._degrees, 3)
+        return np.asarray((self._normal_variance + self._of_chance(degrees / (degrees - 2))) * self.widening**2)
 
     def reach(self, prob: float) -> FloatArray | None:
         """The half-width of a pointwise band. None if only the draws can tell: for sampled scores, or Student's noise.
@@ -123,11 +132,11 @@ class Chunk:
         """
         if not self.block.model.has_normal_scores or self.residuals.noise_variance > 1:
             return None
-        of_sds = self.block.variation(self.residuals.components)[self.rows, None] * self._of_scores**2
+        of_sds = self.block.variation(self.rows, self.residuals.components)[:, None] * self._squares[0] ** 2
         tails = np.log1p((of_sds + self.residuals.variation()) / np.maximum(self._normal_variance, 1e-150) ** 2)
-        student = stdtrit(self.curves.chance_means.degrees, (1 + prob) / 2).astype(np.float32)
+        student = stdtrit(self._degrees, (1 + prob) / 2)
         normal = mixture_quantile((1 + prob) / 2, tails) ** 2 * self._normal_variance
-        return np.asarray(np.sqrt(normal + self._of_population[1] @ student**2) * self.widening)
+        return np.asarray(np.sqrt(normal + self._of_chance(student**2)) * self.widening)
 
     def errors(self, position: int, rng: np.random.Generator) -> DrawArray:
         """(real points, draws): joint draws of one curve, less its mean."""

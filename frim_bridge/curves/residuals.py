@@ -12,6 +12,7 @@ A `Widening` multiplies the whole predictor's error, and leaves its mean alone.
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.curves.block import Block
@@ -20,10 +21,12 @@ from frim_bridge.curves.request import CurveRequest
 from frim_bridge.curves.spline_errors import SplineErrors
 from frim_bridge.kernels.normal import standard_normal
 from frim_bridge.linalg.correlated import Series
+from frim_bridge.linalg.packed import roots
 from frim_bridge.linalg.state_space import VARIANCE
-from frim_bridge.model.population import combine, symmetric_root
+from frim_bridge.model.population import combine, spread, symmetric_root
 from frim_bridge.model.residuals import NOISE, PROCESSES
 from frim_bridge.model.terms import TOTAL
+from frim_bridge.smoothing.banded import BandedSplines
 from frim_bridge.system.caching import cached_property
 
 
@@ -53,8 +56,8 @@ class NoiseAlone:
         return self.model.splines(self.rows, self.points)[:, :, : self.own.loadings.shape[1]]
 
     @cached_property
-    def _single_splines(self) -> DrawArray:
-        return np.broadcast_to(self.splines.astype(np.float32), (len(self.rows), *self.splines.shape[1:]))
+    def _banded(self) -> BandedSplines:
+        return self.model.banded_splines(self.rows, self.points)
 
     @cached_property
     def error_functions(self) -> FloatArray:
@@ -84,13 +87,17 @@ class NoiseAlone:
         """The variance of the `variance`, which is itself uncertain."""
         return float(np.var(np.exp(2 * self.block.scales.noise))) * self.with_noise
 
-    def population_errors(self) -> DrawArray:
-        """(curves, points, n): `Block.population_errors` at the points."""
-        return self._single_splines @ self.own.of_population
+    def squares(self, covariance: FloatArray, weights: DrawArray) -> tuple[FloatArray, FloatArray]:
+        """The variance from the scores, which have this `covariance`; and the population's squared errors @ `weights`.
+
+        Those errors are `Block.population_errors`, at the points.
+        """
+        errors = self._banded.times(self.own.of_population)
+        return np.maximum(spread(self.error_functions, covariance), 0), np.square(errors, out=errors) @ weights
 
     def errors(self, position: int, weights: DrawArray, rng: np.random.Generator) -> DrawArray:
         """(points, draws) of one curve, less its mean. `weights` are those of the chance means' directions."""
-        errors: DrawArray = self._single_splines[position] @ self.own.drawn(position, weights)
+        errors: DrawArray = self._banded.take(position).times(self.own.drawn(position, weights)[None])[0]
         if self.with_noise:
             errors += self._new_noise(errors.shape, rng) * np.exp(self.block.drawn_scales.noise, dtype=np.float32)
         return errors
@@ -124,11 +131,15 @@ class SmoothedRemainder(NoiseAlone):
         return self.model.splines(self.rows, self.series.locations)
 
     @cached_property
-    def _unsmoothed(self) -> FloatArray:
-        """B - S B at the points asked for, widened."""
-        found = self._asked(self.kalman.leftover(self.splines))
-        found *= self.widening[:, :, None]
-        return found
+    def _banded(self) -> BandedSplines:
+        return self.model.banded_splines(self.rows, self.series.locations)
+
+    @cached_property
+    def _banded_asked(self) -> BandedSplines:
+        if self.positions is None:
+            return self._banded
+        size, first, values = self._banded
+        return BandedSplines(size, *(np.ascontiguousarray(self._asked(own)) for own in (first, values)))
 
     def _asked(self, values: FloatArray) -> FloatArray:
         """The points asked for, of (1 or visits, points, ...) `values`."""
@@ -150,11 +161,6 @@ class SmoothedRemainder(NoiseAlone):
         loadings = self.whole.loadings.copy()
         loadings[:, :, self.curve.components] = 0
         return loadings
-
-    @cached_property
-    def error_functions(self) -> FloatArray:
-        passed = self._unsmoothed @ self.whole.loadings
-        return passed if self.curve.is_total else passed - self._asked(self.splines) @ self._outside
 
     def mean(self) -> FloatArray:
         model, rows, series, scores = self.model, self.rows, self.series, self.whole.score_mean
@@ -211,15 +217,21 @@ class SmoothedRemainder(NoiseAlone):
         local += noise * np.sqrt(np.expm1(process.volatility.variance))
         return np.asarray(local**2 + (error + noise) ** 2 * np.maximum(of_scales, 0)[:, None])
 
-    def population_errors(self) -> DrawArray:
-        moved = self._unsmoothed.astype(np.float32) @ self.whole.of_population
+    def squares(self, covariance: FloatArray, weights: DrawArray) -> tuple[FloatArray, FloatArray]:
+        """The directions of the scores' error go through the smoother with the population's errors."""
+        root, whole, own = roots(np.array(covariance, order="C")).mT, self.whole.of_population, self.own.of_population
+        errors = self._banded.times(np.concatenate([self.whole.loadings @ root, whole], axis=2, dtype=np.float32))
+        errors = np.ascontiguousarray(self._asked(self.kalman.leftover(errors)))
+        if len(self.process.widening.factors):
+            errors *= self.widening[:, :, None].astype(np.float32)
         if not self.request.with_fixed:
-            others = _less(self.whole.of_population, self.own.of_population)
-            moved -= self._asked(self.splines).astype(np.float32) @ others
-        return moved
+            outside = np.concatenate([self._outside @ root, _less(whole, own)], axis=2, dtype=np.float32)
+            self._banded_asked.times(-outside, errors)
+        found = np.square(errors, out=errors) @ block_diag(np.ones((root.shape[2], 1), np.float32), weights)
+        return found[:, :, 0].astype(float), found[:, :, 1:]
 
     def errors(self, position: int, weights: DrawArray, rng: np.random.Generator) -> DrawArray:
-        kalman, splines = self.kalman.take(slice(position, position + 1)), self._single_splines[position]
+        kalman = self.kalman.take(slice(position, position + 1))
         filtered, whole = self.model.log_scales[self.rows[position]], self.whole.drawn(position, weights)
         log_factors = self.draw_log_scales(position, rng) - filtered[:, None] + 2 * self.block.drawn_scales.noise
         distances = self.series.distances[position % len(self.series.distances)]
@@ -228,8 +240,7 @@ class SmoothedRemainder(NoiseAlone):
         noise *= noise_factor
         noise *= np.divide(1, np.sqrt(kalman.weight.T), out=np.zeros_like(data[:, :1]), where=kalman.weight.T > 0)
         data += noise
-        data += splines @ whole
-        errors: DrawArray = kalman.leftover(data[None])[0]
+        errors: DrawArray = kalman.leftover(self._banded.take(position).times(whole[None], data[None]))[0]
         errors -= noise
         asked = slice(None) if self.positions is None else self.positions[position % len(self.positions)]
         errors = errors[asked]
@@ -238,7 +249,7 @@ class SmoothedRemainder(NoiseAlone):
             errors += self._new_noise(errors.shape, rng) * noise_factor[asked] * new_sd[:, None]
         errors *= self.widening[position, :, None].astype(np.float32)
         if not self.request.with_fixed:
-            errors -= splines[asked] @ _less(whole, self.own.drawn(position, weights))
+            self._banded_asked.take(position).times(-_less(whole, self.own.drawn(position, weights))[None], errors[None])
         return errors
 
     def draw_log_scales(self, position: int, rng: np.random.Generator) -> FloatArray:

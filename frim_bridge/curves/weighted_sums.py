@@ -8,6 +8,7 @@ import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray
 from frim_bridge.curves.residuals import NoiseAlone, SmoothedRemainder
+from frim_bridge.model.population import spread
 from frim_bridge.system.caching import cached_property
 
 
@@ -36,12 +37,10 @@ class SumWithoutRemainder:
     def _of_points(self) -> FloatArray:
         return self.weights[None]
 
-    @cached_property
-    def error_functions(self) -> FloatArray:
-        return self._splines @ self.curves.own.loadings
-
-    def population_errors(self) -> DrawArray:
-        return self._splines.astype(np.float32) @ self.curves.own.of_population
+    def squares(self, covariance: FloatArray, weights: DrawArray) -> tuple[FloatArray, FloatArray]:
+        own = self.curves.own
+        of_population = self._splines.astype(np.float32) @ own.of_population
+        return np.maximum(spread(self._splines @ own.loadings, covariance), 0), of_population**2 @ weights
 
     @property
     def variance(self) -> FloatArray | float:
@@ -93,10 +92,10 @@ class SumWithRemainder(SumWithoutRemainder):
         return np.asarray(np.einsum("vj,vjk,vk->v", self._expected, np.expm1(logs), self._expected).clip(0)[:, None])
 
     def errors(self, position: int, weights: DrawArray, rng: np.random.Generator) -> DrawArray:
-        noise, spread = self.curves.block.drawn_scales.noise, self._spread[position]
+        noise, of_log = self.curves.block.drawn_scales.noise, self._spread[position]
         variances = self._sources[position] @ np.exp(self.curves.draw_log_scales(position, rng) + 2 * noise)
         normal = rng.standard_normal((2, len(variances)))
-        own = np.sqrt(variances * np.exp(np.sqrt(spread) * normal[0] - spread / 2)) * normal[1]
+        own = np.sqrt(variances * np.exp(np.sqrt(of_log) * normal[0] - of_log / 2)) * normal[1]
         return np.asarray(super().errors(position, weights, rng) + own, np.float32)
 
 

@@ -48,12 +48,12 @@ def fewest_rows(pattern: IntArray, vectors: FloatArray, scatter: FloatArray) -> 
     """Rows with the same `scatter_by_pattern`, and their patterns. No pattern has more than there are columns."""
     size, counts = vectors.shape[1], np.bincount(pattern)
     crowded, kept = np.flatnonzero(counts > size), (counts <= size)[pattern]
-    roots = _roots(unpack(scatter[crowded], packed_positions(size))).reshape(-1, size)
-    return np.concatenate([pattern[kept], crowded.repeat(size)]), np.vstack([vectors[kept], roots])
+    rows = roots(unpack(scatter[crowded], packed_positions(size))).reshape(-1, size)
+    return np.concatenate([pattern[kept], crowded.repeat(size)]), np.vstack([vectors[kept], rows])
 
 
 @kernel
-def _roots(matrices: FloatArray) -> FloatArray:
+def roots(matrices: FloatArray) -> FloatArray:
     """Replace each by its upper Cholesky factor. A row is 0 if its column is a combination of those before it."""
     for m in range(len(matrices)):
         for a in range(matrices.shape[1]):

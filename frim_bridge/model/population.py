@@ -15,6 +15,7 @@ from frim_bridge.model.families import Family
 from frim_bridge.model.residuals import Remainder, ResidualProcess, ScalePosterior
 from frim_bridge.model.shared import SharedCurves
 from frim_bridge.model.terms import RandomTerms
+from frim_bridge.smoothing.banded import BandedSplines
 from frim_bridge.smoothing.splines import Basis
 
 #: A visit's log scales are rounded to multiples of this, which changes an SD by at most 5%. Visits with equal ones
@@ -214,6 +215,11 @@ class Model:
             return splines
         stacked = self.channels(rows, points)[:, :, :, None] * splines[:, :, None]
         return np.asarray(stacked.reshape(*stacked.shape[:2], -1))
+
+    def banded_splines(self, rows: Rows, points: FloatArray) -> BandedSplines:
+        """The same without their zeros, and in single precision."""
+        channels = self.channels(rows, points) if self.design.varies else None
+        return BandedSplines.of(self.population.basis, points, channels)
 
     def take(self, rows: Rows) -> "Model":
         """The model of the visits at `rows` alone."""

@@ -44,11 +44,14 @@ class Basis:
         rows.data += (beyond * np.where(beyond < 0, slopes[0, :BANDS], slopes[1, -BANDS:])).ravel()
         return rows
 
+    def sparse_rows(self, points: FloatArray) -> sparse.csr_array:
+        """`rows` for points of any shape, which must not be written to. NaN pads have the first break's."""
+        flat = np.nan_to_num(points.ravel(), nan=self.breaks[0]).astype(float, copy=False)
+        return _rows_on_grid(self, flat.tobytes()) if points.size == points.shape[-1] else self.rows(flat)
+
     def evaluate(self, coefficients: FloatArray, points: FloatArray) -> FloatArray:
         """The functions in the columns of `coefficients` at `points`, in a new last axis. NaN pads give 0."""
-        flat = np.nan_to_num(points.ravel(), nan=self.breaks[0]).astype(float, copy=False)
-        shared = points.size == points.shape[-1]
-        values = (_rows_on_grid(self, flat.tobytes()) if shared else self.rows(flat)) @ coefficients
+        values = self.sparse_rows(points) @ coefficients
         values[np.isnan(points.ravel())] = 0
         return np.asarray(values.reshape(*points.shape, -1))
 
