@@ -163,16 +163,15 @@ class Block:
             normal = Normal(quadratic, np.zeros(len(population.variances)), np.log(draws.noise_sd[draw]))
             scores[draw, :2] = normal.scores(), normal.color(noise.astype(float))
         typical = self.normal(self.scales.mean())
+
+        def answer(curves: FloatArray) -> FloatArray:
+            pulled = self.layout.collect(self._evidence.pulls(terms, population.functions, curves))
+            return -typical.solved(typical.precision * pulled[None])[0]
+
         for number, direction in enumerate(directions, count):
-            pulled = self._evidence.quadratic(self.layout, terms, population.functions, direction).flat_linear
-            scores[number, 0] = typical.color(
-                typical.whiten(typical.precision * (pulled - self._quadratic.flat_linear))
-            )
+            scores[number, 0] = answer(self.model.design.matrix @ self.model.design.stack_fixed(direction).T)
         for number, curves in enumerate(() if self._shared_changes is None else self._shared_changes):
-            pulled = self._evidence.pulls(
-                terms, population.functions, self._own_design.stack_shared(curves.astype(float))
-            )
-            scores[number, 2] = -typical.color(typical.whiten(typical.precision * self.layout.collect(pulled)))
+            scores[number, 2] = answer(self._own_design.stack_shared(curves.astype(float)))
         return scores, functions, changes
 
     @cached_property

@@ -191,6 +191,14 @@ class Remainder:
         )
 
 
+def _inverses(matrices: FloatArray) -> FloatArray:
+    """Of (n, 3, 3) matrices, by their cofactors. LAPACK takes ten times as long over so small ones."""
+    entries, after, before = np.moveaxis(matrices, 0, 2).copy(), [1, 2, 0], [2, 0, 1]
+    second, third = entries[after], entries[before]
+    cofactors = second[:, after] * third[:, before] - second[:, before] * third[:, after]
+    return np.ascontiguousarray((cofactors / np.sum(entries[0] * cofactors[0], axis=0)).T)
+
+
 class ScalePosterior:
     """The normal posterior of the log scales. Subject i has the visits `starts[i]` to `starts[i + 1]`.
 
@@ -203,11 +211,11 @@ class ScalePosterior:
         identity, pull = np.eye(len(SOURCES)), remainder.pull[:, :, None]
         self.subject = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         #: How much of its subject's log scales a visit keeps, once its own data are seen.
-        self.kept = np.linalg.inv(identity + of_visits @ remainder.information)
+        self.kept = _inverses(identity + of_visits @ remainder.information)
         #: What each visit says about its subject's log scales, with its own integrated out.
         self.information, self.pull = self.kept.mT @ remainder.information, (self.kept.mT @ pull)[:, :, 0]
         pooled = np.add.reduceat(self.information, starts[:-1])
-        self.subject_covariance = np.linalg.inv(identity + of_subjects @ pooled) @ of_subjects
+        self.subject_covariance = _inverses(identity + of_subjects @ pooled) @ of_subjects
         subject_mean = self.subject_covariance @ np.add.reduceat(self.pull, starts[:-1])[:, :, None]
         self.subject_mean = subject_mean[:, :, 0]
         self.mean = (self.kept @ (subject_mean[self.subject] + of_visits @ pull))[:, :, 0]

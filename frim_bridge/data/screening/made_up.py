@@ -5,8 +5,11 @@ six digits, and usual among steps. So the length is that at which chance would g
 sets. Neighbouring changes are not independent, so that length is then doubled.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.data.curves import Curves
@@ -55,11 +58,17 @@ def made_up_stretches(curves: Curves) -> BoolArray:
     return marks
 
 
+def _recurrences(values: NDArray[Any]) -> NDArray[Any]:
+    """Each value, as often as it comes again. Where most are distinct, sorting finds that far sooner than hashing."""
+    ordered = np.sort(values)
+    return np.asarray(ordered[1:][ordered[1:] == ordered[:-1]])
+
+
 def _filled_in(values: FloatArray, visit: IntArray) -> BoolArray:
     """A sensor gives the same values again and again. Averages or interpolations that stand in for it fall between."""
-    codes, distinct = pd.factorize(values)
-    if len(distinct) > len(values) / 2 or len(values) < IN_A_ROW:
+    if len(_recurrences(values)) < len(values) / 2 or len(values) < IN_A_ROW:
         return np.zeros(len(values), dtype=bool)
+    codes, distinct = pd.factorize(values)
     counts, order, size = np.bincount(codes), np.argsort(distinct), np.empty(len(distinct), int)
     size[order] = (np.cumsum(counts[order]) - 1) * SIZES // len(values)
     alone = np.bincount(size, counts == 1) / np.maximum(np.bincount(size, counts), 1)
@@ -81,6 +90,8 @@ def _where_dense(marked: BoolArray, visit: IntArray, least: int) -> BoolArray:
 
 def _covered(starts: IntArray, stops: IntArray, count: int) -> BoolArray:
     """Mark those of so many places that lie in any of these spans."""
+    if not len(starts):
+        return np.zeros(count, dtype=bool)
     return np.asarray(np.cumsum(np.bincount(starts, None, count + 1) - np.bincount(stops, None, count + 1))[:-1] > 0)
 
 
@@ -112,5 +123,5 @@ def _repeated(levels: FloatArray, lengths: FloatArray, visit: IntArray) -> BoolA
     sums = np.append(np.uint64(0), np.cumsum(hashes * powers))
     keys = (sums[size:] - sums[:-size]) * powers[: size - 2 : -1]
     starts = np.flatnonzero(visit[: len(keys)] == visit[size + 1 :])
-    starts = starts[pd.Series(keys[starts]).duplicated(keep=False).to_numpy()]
+    starts = starts[pd.Index(keys[starts]).isin(_recurrences(keys[starts]))]
     return _covered(starts, starts + size + 2, len(levels))

@@ -59,11 +59,8 @@ def fit_volatility(innovations: FloatArray, step: float) -> Volatility:
     if not found or np.mean([spread for _, spread in found]) < SLIGHT_SPREAD:
         return Volatility(0.0, step)
     lengths, spreads = np.transpose(found)
-    candidates = [
-        Volatility(variance, reach * step)
-        for variance in np.geomspace(0.05, LARGEST_VOLATILITY, 30)
-        for reach in np.geomspace(0.25, 2 * longest, 12)
-    ]
+    variances, reaches = np.geomspace(0.05, LARGEST_VOLATILITY, 30), np.geomspace(0.25, 2 * longest, 12)
+    expected = np.array([Volatility(variance).spread((lengths - 1) / reaches[:, None]) for variance in variances])
     # Long sums count for more, since it is they that decide the tails in a gap.
-    misses = [np.sqrt(lengths) @ (trial.spread((lengths - 1) * step) - spreads) ** 2 for trial in candidates]
-    return candidates[int(np.argmin(misses))]
+    best = np.unravel_index(np.argmin((expected - spreads) ** 2 @ np.sqrt(lengths)), expected.shape[:2])
+    return Volatility(variances[best[0]], reaches[best[1]] * step)
