@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from typing import Protocol, TypeAlias, TypeVar
 
@@ -133,7 +133,7 @@ def _distinct_text(column: pd.Series) -> tuple[IntArray, pd.Series]:
 def to_numbers(column: pd.Series) -> FloatArray:
     """The column as floats with NaN for missing. TRUE/FALSE and yes/no count as 1 and 0."""
     if pd.api.types.is_numeric_dtype(column.dtype):
-        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+        return np.asarray(column if column.dtype == float else column.to_numpy(dtype=float, na_value=np.nan))
     codes, text = _distinct_text(column)
     numbers = np.full(len(text) + 1, np.nan)
     for position, word in enumerate(text):
@@ -179,13 +179,28 @@ def to_locations(column: pd.Series) -> tuple[FloatArray, bool]:
     return to_numbers(column), False
 
 
-def to_labels(column: pd.Series, role: str) -> tuple[IntArray, pd.Index]:
-    """Codes into the sorted distinct labels. The order depends on the labels alone, never on the rows."""
-    codes, distinct = pd.factorize(column)
+def run_starts(columns: Sequence[pd.Series]) -> IntArray:
+    """The rows at which any of the `columns` may change. A visit's rows mostly come together, so these are few."""
+    changes = np.zeros(len(columns[0]), dtype=bool)
+    changes[:1] = True
+    for column in columns:
+        is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+        values = column.to_numpy() if is_plain else pd.factorize(column)[0]
+        changes[1:] |= values[1:] != values[:-1]
+    return np.flatnonzero(changes)
+
+
+def to_labels(column: pd.Series, role: str, runs: IntArray | None = None) -> tuple[IntArray, pd.Index]:
+    """Codes into the sorted distinct labels. The order depends on the labels alone, never on the rows.
+
+    With its `run_starts`, the codes are those of these rows alone.
+    """
+    codes, distinct = pd.factorize(column if runs is None else column.iloc[runs])
     if (codes < 0).any():
+        missing = pd.factorize(column)[0] < 0
         raise DataError(
-            f"Column {column.name!r} has {(codes < 0).sum()} missing values (first: "
-            f"{row_name(column, int(np.argmax(codes < 0)))}). "
+            f"Column {column.name!r} has {missing.sum()} missing values (first: "
+            f"{row_name(column, int(np.argmax(missing)))}). "
             f"Every row needs a {role}: fill them in or drop those rows."
         )
     labels = pd.Index(distinct.tolist(), tupleize_cols=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.data.columns import to_labels
+from frim_bridge.data.columns import run_starts, to_labels
 from frim_bridge.system.memory import require_memory
 
 #: Visits share a grid when their rows fill at least this share of it. Either way each location is exact.
@@ -16,15 +16,13 @@ def identify_visits(
     subjects: pd.Series, visits: pd.Series
 ) -> tuple[IntArray, IntArray, tuple[IntArray, pd.Index, pd.Index]]:
     """Each row's visit, each visit's first row, and the three fields of `Curves` that identify the visits."""
-    subject_codes, subject_labels = to_labels(subjects, "subject")
-    visit_codes, visit_labels = to_labels(visits, "visit")
-    # A visit's rows mostly come together, so only the first of each run need be looked up.
-    changes = (subject_codes[1:] != subject_codes[:-1]) | (visit_codes[1:] != visit_codes[:-1])
-    runs = np.r_[0, np.flatnonzero(changes) + 1]
-    pairs = subject_codes[runs].astype(np.int64) * len(visit_labels) + visit_codes[runs]
-    _, first_run, run_visit = np.unique(pairs, return_index=True, return_inverse=True)
-    row_visit, first = run_visit.astype(np.int32).repeat(np.diff(runs, append=len(subjects))), runs[first_run]
-    return row_visit, first, (subject_codes[first].astype(np.intp), subject_labels, visit_labels[visit_codes[first]])
+    runs = run_starts([subjects, visits])
+    subject_codes, subject_labels = to_labels(subjects, "subject", runs)
+    visit_codes, visit_labels = to_labels(visits, "visit", runs)
+    pairs = subject_codes.astype(np.int64) * len(visit_labels) + visit_codes
+    _, first, run_visit = np.unique(pairs, return_index=True, return_inverse=True)
+    row_visit = run_visit.astype(np.int32).repeat(np.diff(runs, append=len(subjects)))
+    return row_visit, runs[first], (subject_codes[first].astype(np.intp), subject_labels, visit_labels[visit_codes[first]])
 
 
 def pack_rows(
@@ -38,8 +36,8 @@ def pack_rows(
         values, filled = np.full((visits, len(grid)), np.nan), np.zeros((visits, len(grid)), dtype=bool)
         for start in range(0, len(y), ROWS_PER_PIECE):
             rows = slice(start, start + ROWS_PER_PIECE)
-            cells = visit[rows], grid.get_indexer(pd.Index(points[rows]))
-            values[cells], filled[cells] = y[rows], True
+            cells = visit[rows].astype(np.intp) * len(grid) + grid.get_indexer(pd.Index(points[rows], copy=False))
+            values.ravel()[cells], filled.ravel()[cells] = y[rows], True
         if np.count_nonzero(filled) == len(y):
             return values, grid.to_numpy(), np.arange(0)
     order, counts = np.lexsort((points, visit)), np.bincount(visit)

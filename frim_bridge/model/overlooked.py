@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from frim_bridge.arrays import IntArray
-from frim_bridge.data.columns import find_column, has_column
+from frim_bridge.data.columns import find_column, has_column, run_starts
 from frim_bridge.data.curves import Curves
 from frim_bridge.data.visits import column_names, split_labels
 from frim_bridge.model.formula import Formula
@@ -85,7 +85,8 @@ def _by_visit(data: pd.DataFrame | Curves, curves: Curves) -> tuple[pd.DataFrame
         )
     else:
         keys = [str(find_column(data.columns, name, "label")) for name in keys]
-        table = data.loc[~data.duplicated(keys), ~data.columns.duplicated(keep=False)]
+        table = data.iloc[run_starts([data[name] for name in keys]), ~data.columns.duplicated(keep=False)]
+        table = table.drop_duplicates(keys)
         subject = _codes(table[keys[:1]])
     return table, subject if curves.n_subjects > 1 else np.arange(len(table)), keys
 

@@ -93,6 +93,11 @@ class Influence:
 
         return of(self.root, weights @ self.shrinkage), of(self.all_unseen, weights)
 
+    def sds(self, points: FloatArray) -> FloatArray:
+        """(terms, points): the `plain` coefficients' standard errors, without the `unseen` part."""
+        splines, root = self.plain.basis.rows(points).toarray(), self.root.swapaxes(0, 1)
+        return np.asarray(np.sqrt(np.maximum(np.sum(splines @ (root @ root.mT) * splines, axis=2), 0)))
+
     def degrees(self, contrasts: FloatArray, points: FloatArray, in_the_tail: bool = False) -> FloatArray:
         """(points,): those of the summed variances of (rows, 1 or points, terms) `contrasts`. See `degrees`."""
         zones, case = np.searchsorted(self.zone_edges, points, side="right"), np.arange(len(points))

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
+from frim_bridge.model.population import symmetric_root
 from frim_bridge.population.equations import Equations, Functions, Sums
 from frim_bridge.population.knots import ZONES, Splines
 from frim_bridge.system.memory import require_memory
@@ -86,6 +87,9 @@ class Regression:
         # About the finest fit, the residuals hold no feature that the subjects share.
         sums = self.equations.sums(coarse.functions, moved_to=values[-1])
         scores = np.vstack([way.leverages.enlarged(way.scores, nodes.zones) for way in sums.ways])
+        if len(flat := scores.reshape(len(scores), -1)) > 2 * flat.shape[1]:
+            # Only their scatter counts, which fewer rows can have.
+            scores = symmetric_root(flat.T @ flat).reshape(-1, *scores.shape[1:])
         limit = chdtri(scores.shape[2], FALSE_FEATURE / np.count_nonzero(levels))
         near = nodes.near(nodes.candidates)
 

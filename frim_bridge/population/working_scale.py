@@ -125,6 +125,6 @@ def _bilinear(table: FloatArray, row: FloatArray, column: FloatArray) -> FloatAr
     height, width = table.shape[1:]
     row, column = np.clip(row, 0, height - 1 - 1e-9), np.clip(column, 0, width - 1 - 1e-9)
     corner, flat = row.astype(int) * width + column.astype(int), table.reshape(len(table), -1)
-    down, right = row % 1, column % 1
-    top, bottom = (flat[:, at] * (1 - right) + flat[:, at + 1] * right for at in (corner, corner + width))
+    down, right = row - np.floor(row), column - np.floor(column)
+    top, bottom = (flat.take(at, 1) * (1 - right) + flat.take(at + 1, 1) * right for at in (corner, corner + width))
     return np.asarray(top + down * (bottom - top))

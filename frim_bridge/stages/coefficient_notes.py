@@ -1,6 +1,7 @@
 """What the user must know before trusting a statement about the population."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from frim_bridge.choices import Variance
 from frim_bridge.data.curves import Curves
@@ -62,8 +63,11 @@ def _disagreement_notes(influence: Influence, model: Model, variance: Variance) 
     """Where the mixed model's own coefficients are outside a band that holds nearly always."""
     grid, population, terms = model.curves.grid, model.population, model.design.terms
     robust = RobustEstimates.of_coefficients(influence, grid)
-    reach = robust.sd_and_reach(1 - FALSE_ALARM, "familywise", 0)[1]
-    outside = np.abs(population.basis.evaluate(population.coefficients, grid).T - robust.mean) > reach
+    distances = np.abs(population.basis.evaluate(population.coefficients, grid).T - robust.mean)
+    # The band is slow to find, and is wider than a pointwise one without Student's correction.
+    if (distances <= ndtri(1 - FALSE_ALARM / 2) * influence.sds(grid)).all():
+        return []
+    outside = distances > robust.sd_and_reach(1 - FALSE_ALARM, "familywise", 0)[1]
     if not outside.any():
         return []
     where = "; ".join(

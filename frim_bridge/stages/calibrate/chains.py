@@ -83,7 +83,7 @@ def longer_and_longer(
     """So many `draws` of each chain, end to end; and then as many, from chains twice as long as the time before."""
     if isinstance(evidence, DenseEvidence):
         evidence.modes  # noqa: B018  Computed once here, and not by each chain.
-    n_jobs = unless_small(n_jobs, max(chains[0][0].scores.size, evidence.gram.size / 20))
+    n_jobs = unless_small(n_jobs, max(2 * chains[0][0].scores.size, evidence.gram.size / 20))
 
     def go_on(iterations: range) -> list[FactorDraws]:
         found = parallel_map(partial(_go_on, model, evidence, iterations), chains, n_jobs, "Calibrating")

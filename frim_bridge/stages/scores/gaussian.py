@@ -2,22 +2,25 @@
 
 import numpy as np
 
+from frim_bridge.arrays import FloatArray
 from frim_bridge.model.scales import LogScales
 from frim_bridge.stages.scores.approximation import approximate
 from frim_bridge.stages.scores.problem import Posterior, ScoreProblem
 from frim_bridge.stages.scores.variances import Proposal, Transport, Walk, acceptance_probability
-from frim_bridge.system.parallel import one_blas_thread, with_threads
+from frim_bridge.system.parallel import one_blas_thread, unless_small, with_threads
 from frim_bridge.system.progress import report_progress
 
 WARMUP = 100
 #: Each draw takes enough steps to bring its autocorrelation down to this, up to `MOST_REPEATS`.
 AUTOCORRELATION, MOST_REPEATS = 0.15, 40
+#: Proposals that do not depend on where the chain is are made so many ahead, to be judged together.
+AHEAD = 50
 
 
 def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     """Draw the log SDs from their exact marginal posterior."""
-    sampling = problem.sampling
-    with one_blas_thread(), with_threads(n_jobs):
+    sampling, scores = problem.sampling, problem.model.curves.n_visits * len(problem.model.population.variances)
+    with one_blas_thread(), with_threads(unless_small(n_jobs, scores)):
         marginal, start = approximate(problem)
         given = Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain
         chains = marginal.walk([_chain(*given, problem.generator(chain)) for chain in range(sampling.chains)])
@@ -25,24 +28,27 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
 
 
 def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generator) -> Walk:
-    proposal, z = Proposal(len(transport.mode), target_acceptance=0.4), rng.standard_normal(len(transport.mode))
-    log_sd, log_jacobian = transport.forward(z)
-    density = (yield log_sd) + log_jacobian
-    kept, rates, repeats = np.empty((draws, len(z))), [0.5], 1
-    for iteration in range(-warmup, draws):
-        report_progress("Sampling", warmup + iteration + 1, warmup + draws)
-        if iteration == 0:
+    proposal = Proposal(len(transport.mode), target_acceptance=0.4)
+
+    def weighed(z: FloatArray) -> Walk:
+        """For each row, the log of the posterior density over the standard normal one, which the proposals keep."""
+        log_sd, log_jacobian = transport.forward(z)
+        return np.asarray((yield log_sd) + log_jacobian + np.sum(z**2, axis=1) / 2)
+
+    path, rates, repeats = [rng.standard_normal(len(transport.mode))], [0.5], 1
+    (weight,) = yield from weighed(path[0][None])
+    while (done := len(path) - 1 - warmup) < draws * repeats:
+        report_progress("Sampling", warmup + done // repeats, warmup + draws)
+        if done == 0:
             repeats = proposal.repeats(float(np.mean(rates[len(rates) // 2 :])), AUTOCORRELATION, MOST_REPEATS)
-        for _ in range(repeats):
-            trial, hastings = proposal.propose(z, rng)
-            moved, log_jacobian = transport.forward(trial)
-            new = trial, moved, (yield moved) + log_jacobian
-            acceptance = acceptance_probability(new[2] - density + hastings)
-            if rng.random() < acceptance:
-                z, log_sd, density = new
-        if iteration < 0:
+        count = min(AHEAD, draws * repeats - done) if done >= 0 and proposal.step == 1 else 1
+        trials, chances = zip(*((proposal.propose(path[-1], rng)[0], rng.random()) for _ in range(count)), strict=True)
+        for trial, chance, new in zip(trials, chances, (yield from weighed(np.array(trials))), strict=True):
+            acceptance = acceptance_probability(new - weight)
+            z, weight = (trial, new) if chance < acceptance else (path[-1], weight)
+            path.append(z)
+        if done < 0:
             proposal.adapt(acceptance)
             rates.append(acceptance)
-        else:
-            kept[iteration] = log_sd
-    return kept
+    report_progress("Sampling", warmup + draws, warmup + draws)
+    return transport.forward(np.array(path[warmup + repeats :: repeats]))[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -13,15 +14,15 @@ from frim_bridge.choices import PriorName
 from frim_bridge.linalg.marginal import log_marginals
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.scales import LogScales
-from frim_bridge.system.parallel import checkpoint
+from frim_bridge.system.parallel import checkpoint, in_threads
 
 #: The mode is sought within this many factors of e of the priors' scale.
 SEARCH_RANGE = 14.0
 #: The proposal's map is piecewise linear between these standard normal values, and linear beyond them.
 NODES = np.linspace(-4, 4, 65)
 
-#: Work that yields log SDs, is sent their log density, and in the end gives its result.
-Walk = Generator[FloatArray, float, FloatArray]
+#: Work that yields rows of log SDs, is sent their log densities, and in the end gives its result.
+Walk = Generator[FloatArray, FloatArray, FloatArray]
 
 
 @dataclass(frozen=True)
@@ -51,22 +52,20 @@ class SdPosterior:
         scales = LogScales.from_flat(log_sd, self.quadratic.parameters)
         return Normal(self.quadratic, scales.components, scales.noise)
 
-    def __call__(self, log_sd: FloatArray) -> float:
-        return self._normal(log_sd).log_marginal() + float(self.prior.log_density(log_sd).sum())
-
     def walk(self, walks: Sequence[Walk]) -> FloatArray:
         """The results of several `walks`. They go in step, since a few densities cost little more than one."""
         waiting, results = {own: next(own) for own in walks}, {}
         while waiting:
             checkpoint()
-            points = np.array(list(waiting.values()))
+            points, ends = np.vstack(list(waiting.values())), np.cumsum([len(own) for own in waiting.values()])
             scales = LogScales.from_flat(points, self.quadratic.parameters)
-            densities = log_marginals(self.quadratic, scales.components, scales.noise + np.zeros(len(points)))
-            for own, density in zip(list(waiting), densities + self.prior.log_density(points).sum(axis=1), strict=True):
+            densities = log_marginals(self.quadratic, scales.components, scales.noise)
+            densities += self.prior.log_density(points).sum(axis=1)
+            for (own, rows), end in zip(list(waiting.items()), ends, strict=True):
                 try:
-                    waiting[own] = own.send(density)
-                except StopIteration as end:
-                    results[own] = end.value
+                    waiting[own] = own.send(densities[end - len(rows) : end])
+                except StopIteration as ended:
+                    results[own] = ended.value
                     del waiting[own]
         return np.array([results[own] for own in walks])
 
@@ -104,7 +103,7 @@ class SdPosterior:
     def axes(self, mode: FloatArray) -> FloatArray:
         """The symmetric square root of the Laplace covariance, whose columns lie near the coordinate axes."""
         step, gradient = 1e-3, self.with_gradient(mode)[1]
-        hessian = np.array([gradient - self.with_gradient(mode + step * unit)[1] for unit in np.eye(len(mode))])
+        hessian = gradient - np.array([own[1] for own in in_threads(self.with_gradient, mode + step * np.eye(len(mode)))])
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / (2 * step))
         return np.asarray(vectors / np.sqrt(np.maximum(curvatures, 0.5)) @ vectors.T)
 
@@ -123,12 +122,12 @@ class Transport:
         self._slopes = np.diff(self._table) / (NODES[1] - NODES[0])
         self._rows = np.arange(len(self.mode))
 
-    def forward(self, z: FloatArray) -> tuple[FloatArray, float]:
-        """The log SDs at z, and the log of the map's Jacobian up to a constant."""
+    def forward(self, z: FloatArray) -> tuple[FloatArray, Any]:
+        """The log SDs at z or at each of its rows, and the log of the map's Jacobian up to a constant."""
         piece = NODES[1:-1].searchsorted(z)
         slopes = self._slopes[self._rows, piece]
         along = self._table[self._rows, piece] + slopes * (z - NODES[piece])
-        return self.mode + along @ self.axes, float(np.log(slopes).sum())
+        return self.mode + along @ self.axes, np.log(slopes).sum(axis=-1)
 
     def inverse(self, log_sd: FloatArray) -> FloatArray:
         along = (log_sd - self.mode) @ self._inverse_axes
@@ -138,13 +137,13 @@ class Transport:
 
 def _quantiles(mode: FloatArray, axis: FloatArray) -> Walk:
     """The quantiles, at `NODES`, of the density along one line through the mode."""
-    peak = yield mode
+    (peak,) = yield mode[None]
     roots = {0.0: 0.0}
     for direction in (-1.0, 1.0):
         distance, root, step = 0.0, 0.0, 1.5
         for _ in range(12):
             distance += step
-            drop = np.nan_to_num(peak - (yield mode + direction * distance * axis), nan=50)
+            drop = np.nan_to_num(peak - (yield (mode + direction * distance * axis)[None])[0], nan=50)
             # The signed root of the fall is linear for a normal density, and so interpolates well.
             rise = max(np.sqrt(2 * np.clip(drop, 0, 50)) - root, 0.05)
             root += rise
