@@ -1,6 +1,8 @@
 """`frim()`: the stages in order."""
 
+import operator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -41,8 +43,12 @@ from frim_bridge.stages.scores.stage import (
     sample_scores,
 )
 from frim_bridge.system.numerics import require_finite
-from frim_bridge.system.parallel import one_blas_thread, with_threads
-from frim_bridge.system.progress import shows_progress
+from frim_bridge.system.parallel import one_blas_thread, parallel_map, unless_small, uses_threads, with_threads
+from frim_bridge.system.progress import reporting_to, shows_progress, with_present_listener
+
+#: With more points a hurdle's parts take turns, since each then keeps the cores busy and together they need more memory.
+MOST_POINTS_TOGETHER = 1_000_000
+NATIVE = Engines("native", "native", "native")
 
 
 @shows_progress
@@ -199,13 +205,23 @@ def run_stages(plan: Plan, local: LocalFits | None = None) -> Record:
 
 def run_both_parts(plans: list[Plan]) -> Record:
     """Fit a hurdle model's presence and its amount apart, and then correlate their scores."""
-    plan, (presence, amount) = plans[0], map(run_stages, plans)
+    plan, (presence, amount) = plans[0], _run_each(plans)
     assert isinstance(plan.outcome, Hurdle)
     with one_blas_thread(), with_threads(plan.n_jobs):
         correlation = estimate_correlation(
             [presence.model, amount.model], [presence.scales.mean(), amount.scales.mean()]
         )
     return TwoParts(plan.outcome, plan.data.values, (presence, amount), correlation).record()
+
+
+def _run_each(plans: list[Plan]) -> list[Record]:
+    """Much of a small fit is serial, so there the parts go together. The first one tells the progress."""
+    plan, is_native = plans[0], all(own.engines == NATIVE for own in plans)
+    if not (is_native and uses_threads() and plan.curves.values.size <= MOST_POINTS_TOGETHER):
+        return list(map(run_stages, plans))
+    tasks = [partial(with_present_listener(run_stages), plan), *(partial(run_stages, own) for own in plans[1:])]
+    with reporting_to(None):
+        return parallel_map(operator.call, tasks, unless_small(plan.n_jobs, plan.curves.values.size))
 
 
 def fit_bins(plan: Plan) -> LocalFits:

@@ -53,12 +53,15 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _blas_lock:
         _blas_limits.append(_blas().limit(limits=1, user_api="blas"))
+        # Until a `with` ends, threadpoolctl lets no other thread set limits. The last to leave may be another.
+        with _blas().limit(limits=None):
+            pass
     try:
         with guarded_numerics():
             yield
     finally:
-        with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
+        with _blas_lock, _blas_limits.pop():
+            pass
 
 
 def _run(function: Callable[[Task], Result], task: Task, jobs: tuple[str, ...]) -> Result:
@@ -76,10 +79,14 @@ def worker_count(n_jobs: int) -> int:
     return max(1, int(joblib.effective_n_jobs(n_jobs)))
 
 
+def uses_threads() -> bool:
+    """Whether the workers are threads of this process."""
+    return bool(getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False))
+
+
 def unless_small(n_jobs: int, numbers: float) -> int:
     """`n_jobs`, or 1 for threads whose array operations touch so few `numbers` that they would queue for the GIL."""
-    threaded = getattr(joblib.parallel.get_active_backend(prefer="threads")[0], "uses_threads", False)
-    return 1 if threaded and numbers < FEWEST_NUMBERS_FOR_THREADS else n_jobs
+    return 1 if uses_threads() and numbers < FEWEST_NUMBERS_FOR_THREADS else n_jobs
 
 
 @contextmanager

@@ -42,6 +42,11 @@ def reporting_to(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
+def with_present_listener(function: Callable[Given, Result]) -> Callable[Given, Result]:
+    """`function`, which reports to this thread's listener in whichever thread it runs."""
+    return reporting_to(_listener.get())(function)
+
+
 @contextmanager
 def reporting_even_silence_to(listener: Listener) -> Iterator[None]:
     """The same. If `PATIENCE` runs out before the first report, as in reading a large file, that is reported."""

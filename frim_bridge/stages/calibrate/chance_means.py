@@ -52,7 +52,8 @@ class _Regression:
 
     def residuals(self, values: FloatArray) -> FloatArray:
         """Of (draws, groups, n) `values`."""
-        return values - self.covariates @ (self.inverse @ values)
+        fitted = np.tensordot(self.covariates, self.inverse @ values, (1, 1))
+        return np.asarray(values - fitted.swapaxes(0, 1))
 
 
 def _averaging(outer: IntArray) -> csr_array:
