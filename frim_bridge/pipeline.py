@@ -43,10 +43,17 @@ from frim_bridge.stages.scores.stage import (
     sample_scores,
 )
 from frim_bridge.system.numerics import require_finite
-from frim_bridge.system.parallel import one_blas_thread, parallel_map, unless_small, uses_threads, with_threads
-from frim_bridge.system.progress import reporting_to, shows_progress, with_present_listener
+from frim_bridge.system.parallel import (
+    one_blas_thread,
+    parallel_map,
+    unless_small,
+    uses_threads,
+    with_threads,
+    worker_count,
+)
+from frim_bridge.system.progress import shows_progress, with_present_listener
 
-#: With more points a hurdle's parts take turns, since each then keeps the cores busy and together they need more memory.
+#: With more points a hurdle's parts take turns, since each keeps the cores busy and needs much memory.
 MOST_POINTS_TOGETHER = 1_000_000
 NATIVE = Engines("native", "native", "native")
 
@@ -216,12 +223,12 @@ def run_both_parts(plans: list[Plan]) -> Record:
 
 def _run_each(plans: list[Plan]) -> list[Record]:
     """Much of a small fit is serial, so there the parts go together. The first one tells the progress."""
-    plan, is_native = plans[0], all(own.engines == NATIVE for own in plans)
-    if not (is_native and uses_threads() and plan.curves.values.size <= MOST_POINTS_TOGETHER):
+    plan, points = plans[0], plans[0].curves.values.size
+    n_jobs = unless_small(plan.n_jobs, points) if uses_threads() and points <= MOST_POINTS_TOGETHER else 1
+    if worker_count(n_jobs) == 1 or any(own.engines != NATIVE for own in plans):
         return list(map(run_stages, plans))
-    tasks = [partial(with_present_listener(run_stages), plan), *(partial(run_stages, own) for own in plans[1:])]
-    with reporting_to(None):
-        return parallel_map(operator.call, tasks, unless_small(plan.n_jobs, plan.curves.values.size))
+    tasks = [partial(with_present_listener(run_stages), plan), partial(run_stages, plans[1])]
+    return parallel_map(operator.call, tasks, n_jobs)
 
 
 def fit_bins(plan: Plan) -> LocalFits:

@@ -166,7 +166,7 @@ class Block:
 
         def answer(curves: FloatArray) -> FloatArray:
             pulled = self.layout.collect(self._evidence.pulls(terms, population.functions, curves))
-            return -typical.solved(typical.precision * pulled[None])[0]
+            return -typical.color(typical.whiten(typical.precision * pulled))
 
         for number, direction in enumerate(directions, count):
             scores[number, 0] = answer(self.model.design.matrix @ self.model.design.stack_fixed(direction).T)

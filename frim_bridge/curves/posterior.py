@@ -14,6 +14,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.linalg.blas import sger
 from scipy.special import ndtri, stdtrit
 
 from frim_bridge.arrays import BoolArray, DrawArray, FloatArray
@@ -106,7 +107,9 @@ class Chunk:
         own, degrees, draws = self.residuals.components, self.curves.chance_means.degrees, self.block.population_draws
         count = len(draws.loadings) if draws else 0
         weights = block_diag(np.ones((count, 1)) / max(count - 1, 1), degrees[:, None] == self._degrees)
-        of_scores, others = self.residuals.squares(self.block.moments[1][self.rows, own, own], weights.astype(np.float32))
+        of_scores, others = self.residuals.squares(
+            self.block.moments[1][self.rows, own, own], weights.astype(np.float32)
+        )
         return of_scores, others[:, :, 0], others[:, :, 1:]
 
     def _of_chance(self, factors: FloatArray) -> FloatArray | float:
@@ -142,7 +145,7 @@ class Chunk:
         """(real points, draws): joint draws of one curve, less its mean."""
         errors = self.residuals.errors(position, self.curves.weights[:-1], rng)
         if self.leftover[position].any():
-            errors += self.leftover[position, :, None].astype(np.float32) * self.curves.weights[-1]
+            errors = sger(1, self.curves.weights[-1], self.leftover[position], a=errors.T, overwrite_a=True).T
         if self.widening[position] != 1:
             errors *= np.float32(self.widening[position, 0])
         return errors[self.curves.real_points(self.numbers[position])]

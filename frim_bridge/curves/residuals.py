@@ -136,10 +136,7 @@ class SmoothedRemainder(NoiseAlone):
 
     @cached_property
     def _banded_asked(self) -> BandedSplines:
-        if self.positions is None:
-            return self._banded
-        size, first, values = self._banded
-        return BandedSplines(size, *(np.ascontiguousarray(self._asked(own)) for own in (first, values)))
+        return self._banded if self.positions is None else self._banded.at(self.positions)
 
     def _asked(self, values: FloatArray) -> FloatArray:
         """The points asked for, of (1 or visits, points, ...) `values`."""
@@ -249,7 +246,9 @@ class SmoothedRemainder(NoiseAlone):
             errors += self._new_noise(errors.shape, rng) * noise_factor[asked] * new_sd[:, None]
         errors *= self.widening[position, :, None].astype(np.float32)
         if not self.request.with_fixed:
-            self._banded_asked.take(position).times(-_less(whole, self.own.drawn(position, weights))[None], errors[None])
+            self._banded_asked.take(position).times(
+                -_less(whole, self.own.drawn(position, weights))[None], errors[None]
+            )
         return errors
 
     def draw_log_scales(self, position: int, rng: np.random.Generator) -> FloatArray:

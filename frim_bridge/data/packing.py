@@ -22,7 +22,11 @@ def identify_visits(
     pairs = subject_codes.astype(np.int64) * len(visit_labels) + visit_codes
     _, first, run_visit = np.unique(pairs, return_index=True, return_inverse=True)
     row_visit = run_visit.astype(np.int32).repeat(np.diff(runs, append=len(subjects)))
-    return row_visit, runs[first], (subject_codes[first].astype(np.intp), subject_labels, visit_labels[visit_codes[first]])
+    return (
+        row_visit,
+        runs[first],
+        (subject_codes[first].astype(np.intp), subject_labels, visit_labels[visit_codes[first]]),
+    )
 
 
 def pack_rows(

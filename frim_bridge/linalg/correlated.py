@@ -1,6 +1,6 @@
 """The evidence of visits that have a correlated remainder, which is integrated out by the Kalman filter."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -108,7 +108,7 @@ class Series:
         return Filter(steps, scales[:, PROCESSES], self.weights / (noise + self.weights * self.extra))
 
     def sources(self, kalman: Filter, columns: Columns) -> Smoothed:
-        """`Filter.smoothed` of one of its filters, with the squares and the degrees of the noise without the `extra`."""
+        """`Filter.smoothed` of one of its filters, with the noise's squares and degrees net of the `extra`."""
         found = kalman.smoothed(columns)
         if isinstance(self.extra, np.ndarray):
             found.weigh([SQUARES.start + NOISE, DEGREES.start + NOISE], 1 - kalman.weight * self.extra)
@@ -135,49 +135,49 @@ def evidence_of(model: Model, sites: Sites | None = None) -> Evidence:
     """The evidence of `model`'s data, with or without a remainder. Only a model without one takes `sites`."""
     if model.process.is_white:
         return gather(model, sites)
-    pattern = visit_patterns(model)
-    gram = room_for_dense(model, int(pattern.max()) + 1)
-    shared = None if model.design.varies or not model.curves.regular else model.splines(ALL, model.curves.locations)
+    curves, pattern, log_scales = model.curves, visit_patterns(model), model.log_scales
+    gram, is_first = room_for_dense(model, int(pattern.max()) + 1), first_of_each(pattern)
+    shared = None if model.design.varies or not curves.regular else model.splines(ALL, curves.locations)
+    linear = np.empty((curves.n_visits, gram.shape[1]))
 
-    def splines(rows: slice) -> FloatArray:
-        return model.splines(rows, model.curves.locations_of(rows)) if shared is None else shared
+    def fill(rows: slice) -> float:
+        series, first = Series.of(model, rows), is_first[rows]
+        splines = model.splines(rows, curves.locations_of(rows)) if shared is None else shared
+        kalman, centred = series.filter(model.process, log_scales[rows]), series.values - model.fixed_part(rows)
+        if first.any():
+            whitened = kalman.take(first).whiten(splines if len(splines) == 1 else splines[first])
+            gram[pattern[rows][first]] = whitened.mT @ whitened
+        pull = kalman.weight * kalman.leftover_of(centred)
+        linear[rows] = pull @ splines[0] if len(splines) == 1 else (pull[:, None] @ splines)[:, 0]
+        return float(np.vdot(centred, pull))
 
-    return DenseEvidence(model.design, gram, pattern, *_products(model, splines, pattern, gram), model.population.basis)
+    squares = sum(in_threads(fill, pieces(*curves.values.shape)))
+    return DenseEvidence(model.design, gram, pattern, linear, *_of_noise(model, squares), model.population.basis)
 
 
 def quadratic_of(model: Model, sites: Sites | None = None) -> Quadratic:
     """The evidence on the scores of `model`'s own eigenfunctions. They are fewer to filter than the splines."""
     if model.process.is_white:
         return on_own_scores(gather(model, sites), model)
-    pattern, size = visit_patterns(model), len(model.population.variances)
-    gram = np.empty((int(pattern.max()) + 1, size, size))
-    linear, *of_noise = _products(model, lambda rows: np.array(model.functions(rows), ndmin=3), pattern, gram)
-    return Quadratic(score_layout(model), gram, pattern, linear, np.ones(model.curves.n_subjects), *of_noise)
+    curves, pattern, log_scales = model.curves, visit_patterns(model), model.log_scales
+    size, is_first = len(model.population.variances), first_of_each(pattern)
+    gram, linear = np.empty((int(pattern.max()) + 1, size, size)), np.empty((curves.n_visits, size))
+
+    def fill(rows: slice) -> float:
+        series, first, functions = Series.of(model, rows), is_first[rows], np.array(model.functions(rows), ndmin=3)
+        centred = series.values - model.fixed_part(rows)
+        products = series.filter(model.process, log_scales[rows]).products(functions, centred[:, :, None])[0].T
+        gram[pattern[rows][first]], linear[rows] = products[first, :-1, :-1], products[:, -1, :-1]
+        return float(products[:, -1, -1].sum())
+
+    squares = sum(in_threads(fill, pieces(*curves.values.shape)))
+    return Quadratic(score_layout(model), gram, pattern, linear, np.ones(curves.n_subjects), *_of_noise(model, squares))
 
 
-def _products(
-    model: Model, columns_of: Callable[[slice], FloatArray], pattern: IntArray, gram: FloatArray
-) -> tuple[FloatArray, float, float]:
-    """Fill in each pattern's `gram`, C'V^-1 C. Give each visit's C'V^-1 r, the sum of r'V^-1 r and the observations.
-
-    C is (1 or visits, points, n) `columns_of` some visits, and r their data less the fixed part. A family without
-    noise needs neither of the last two, which are then 0.
-    """
-    curves, is_first, log_scales = model.curves, first_of_each(pattern), model.log_scales
-    linear = np.empty((curves.n_visits, gram.shape[1]))
-
-    def squares_of(rows: slice) -> float:
-        series, columns, first = Series.of(model, rows), columns_of(rows), is_first[rows]
-        kalman, centred = series.filter(model.process, log_scales[rows]), series.values - model.fixed_part(rows)
-        if first.any():
-            whitened = kalman.take(first).whiten(columns if len(columns) == 1 else columns[first])
-            gram[pattern[rows][first]] = whitened.mT @ whitened
-        pull = kalman.weight * kalman.leftover_of(centred)
-        linear[rows] = pull @ columns[0] if len(columns) == 1 else (pull[:, None] @ columns)[:, 0]
-        return float(np.vdot(centred, pull))
-
-    squares, working = sum(in_threads(squares_of, pieces(*curves.values.shape))), model.residuals.working
+def _of_noise(model: Model, squares: float) -> tuple[float, float]:
+    """The sum of `squares` and the number of observations. A family without noise needs neither."""
     if not model.family.has_noise:
-        return linear, 0.0, 0
-    observations = working.observations if working else int(np.count_nonzero(~np.isnan(curves.values)))
-    return linear, squares * (1 + SQUARES_FLOOR), observations
+        return 0.0, 0
+    working = model.residuals.working
+    observations = working.observations if working else int(np.count_nonzero(~np.isnan(model.curves.values)))
+    return squares * (1 + SQUARES_FLOOR), observations

@@ -95,8 +95,8 @@ class Evidence:
 class Modes:
     """Functions in which the mean G and the roughness penalty are both diagonal, and the evidence about them.
 
-    functions: (splines, modes), with its `inverse`. gram: (modes, patterns, modes) in whole lines, with its `diagonals`.
-    linear: (visits, modes). penalties: (2, modes, modes), the integrals of f''^2 and of f^2.
+    functions: (splines, modes), with its `inverse`. gram: (modes, patterns, modes) in whole lines, with its
+    `diagonals`. linear: (visits, modes). penalties: (2, modes, modes), the integrals of f''^2 and of f^2.
     """
 
     functions: FloatArray

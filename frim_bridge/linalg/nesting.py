@@ -26,7 +26,7 @@ class Tree:
     layout: Layout
 
     def _is_whole(self, scores: FloatArray) -> bool:
-        return self.components.tolist() == list(range(scores.shape[1]))
+        return list(range(scores.shape[1])) == list(self.components.tolist())
 
     def given(self, quadratic: Quadratic, scores: FloatArray) -> Quadratic:
         """The evidence on the tree's scores, when the others are held at these (visits, components) `scores`."""

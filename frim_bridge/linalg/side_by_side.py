@@ -80,7 +80,7 @@ def gains(parts: Parts, out: FloatArray) -> None:
 
 @kernel
 def products(parts: Parts, functions: FloatArray, data: FloatArray, room: FloatArray, out: FloatArray) -> FloatArray:
-    """Fill the lower triangles of `out`, (k, k, visits), with C'V^-1 C. Give each visit's log det V^-1.
+    """Fill `out`, (k, k, visits), with C'V^-1 C. Give each visit's log det V^-1.
 
     C has the `functions` and then the `data`. `room` is (k, k + 4), with the states, the error and the sums of each.
     """
@@ -108,6 +108,7 @@ def products(parts: Parts, functions: FloatArray, data: FloatArray, room: FloatA
         for k in range(size):
             for j in range(k + 1):
                 store(out, (k, j, start), load(room, (k, 4 + j)))
+                store(out, (j, k, start), load(room, (k, 4 + j)))
     return determinants
 
 

@@ -56,7 +56,7 @@ class Steps:
 
 
 class Columns(NamedTuple):
-    """A few series for each visit, which need not be formed: `functions` @ `weights`, with `data` added to the first."""
+    """A few series for each visit, which need not be formed: `functions` @ `weights`, plus `data` in the first."""
 
     functions: FloatArray
     weights: FloatArray
@@ -134,9 +134,9 @@ class Filter:
         return values
 
     def products(self, functions: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """(k, k, visits) lower triangles of C'V^-1 C, for the columns C of both; and each visit's log det V^-1."""
+        """(k, k, visits) C'V^-1 C, for the columns C of both; and each visit's log det V^-1."""
         visits, size = len(self.weight), functions.shape[2] + data.shape[2]
-        found = np.zeros((size, size, visits + -visits % lanes.LANES))
+        found = np.empty((size, size, visits + -visits % lanes.LANES))
         given = np.ascontiguousarray(functions), np.ascontiguousarray(data)
         determinants = side_by_side.products(self._parts, *given, lanes.room(size, size + 4), found)
         return np.ascontiguousarray(found[:, :, :visits]), determinants[:visits]
@@ -146,7 +146,8 @@ class Filter:
         (visits, points), given = self.weight.shape, columns or Columns.of(np.zeros((1, self.weight.shape[1], 0)))
         (count, size), found = given.weights.shape[1:], lanes.room(-(-visits // lanes.LANES), points, VARIANCE + 1)
         rooms = lanes.room(points, size + 4), lanes.room(size, 3), lanes.room(size + 1, count)
-        side_by_side.smooth(self._parts, tuple(map(np.ascontiguousarray, given)), rooms, found)
+        functions, weights, data = map(np.ascontiguousarray, given)
+        side_by_side.smooth(self._parts, (functions, weights, data), rooms, found)
         return Smoothed(found, visits)
 
     def leftover_of(self, values: FloatArray) -> FloatArray:

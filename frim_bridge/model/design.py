@@ -107,6 +107,12 @@ def independent_columns(matrix: FloatArray) -> BoolArray:
     """Mark each column that is not a combination of the marked ones before it."""
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     kept = np.zeros(matrix.shape[1], dtype=bool)
+    # Up to the first that is such a combination, the diagonal has what is left of each.
+    if (
+        len(triangle) == len(kept)
+        and (abs(triangle.diagonal()) > RANK_TOLERANCE * np.linalg.norm(triangle, axis=0)).all()
+    ):
+        return ~kept
     for position, column in enumerate(triangle.T):
         span = np.linalg.qr(triangle[:, kept])[0]
         left = column - span @ (span.T @ column)

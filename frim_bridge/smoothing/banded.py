@@ -33,6 +33,11 @@ class BandedSplines(NamedTuple):
         own = slice(position, position + 1) if len(self.first) > 1 else slice(1)
         return BandedSplines(self.size, self.first[own], self.values[own])
 
+    def at(self, positions: IntArray) -> "BandedSplines":
+        """At these (1 or curves, n) `positions` among the points."""
+        own = np.arange(len(self.first))[:, None], positions
+        return BandedSplines(self.size, self.first[own], self.values[own])
+
     def times(self, coefficients: DrawArray, onto: DrawArray | None = None) -> DrawArray:
         """(curves, points, n) from (curves, splines, n), added `onto` an array if one is given.
 

@@ -91,8 +91,8 @@ def unless_small(n_jobs: int, numbers: float) -> int:
 
 @contextmanager
 def with_threads(n_jobs: int) -> Iterator[None]:
-    """Let `in_threads` use so many of this machine's cores."""
-    token = _threads.set(min(worker_count(n_jobs), joblib.cpu_count()))
+    """Let `in_threads` use so many of this machine's cores, unless this is a worker."""
+    token = _threads.set(1 if _jobs.get() else min(worker_count(n_jobs), joblib.cpu_count()))
     try:
         yield
     finally:

@@ -69,7 +69,9 @@ def exchange_with_mean(
     _redraw_gamma(model, state, data, weights, rng)
 
 
-def _take_from(model: FactorModel, scores: FloatArray, term: RandomTerm, values: FloatArray, slopes: FloatArray) -> None:
+def _take_from(
+    model: FactorModel, scores: FloatArray, term: RandomTerm, values: FloatArray, slopes: FloatArray
+) -> None:
     """Subtract from a term's `scores` a regression on its groups' `values`. Whole rows are far quicker than parts."""
     on_all = np.zeros((len(slopes), scores.shape[1]))
     on_all[:, term.components] = slopes
@@ -137,10 +139,11 @@ def exchange_levels(model: FactorModel, alias: LevelAlias, state: FactorState, r
     outer, inner = alias.outer, alias.inner
     pairs = [(outer.columns_of(int(effect)), inner.columns_of(own)) for own, effect in enumerate(alias.effects)]
     rows = model.of_groups(state.scores, inner)
-    moving, scatter, linear = rows[:, outer.components] * alias.factor[:, None], 0.0, 0.0
-    of_gamma = [(state.fixed_scores[:, phi], state.fixed_scores[:, psi]) for phi, psi in pairs]
-    for sources, targets in (moving, rows[:, inner.components]), *of_gamma:
-        scatter, linear = scatter + sources.T @ sources, linear + sources.T @ targets
+    moving = rows[:, outer.components] * alias.factor[:, None]
+    scatter, linear = moving.T @ moving, moving.T @ rows[:, inner.components]
+    for phi, psi in pairs:
+        products = state.fixed_scores[:, phi].T @ state.fixed_scores
+        scatter, linear = scatter + products[:, phi], linear + products[:, psi]
     precisions = np.diag(scatter)[:, None, None] * np.eye(inner.size)
     for matrix, weight in zip((model.bend, model.mass), model.loading_precisions(state), strict=True):
         products = state.loadings.T @ matrix @ state.loadings

@@ -10,7 +10,7 @@ correlation can change sign by passing through it.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from scipy.optimize import minimize
 from frim_bridge.arrays import FloatArray
 from frim_bridge.linalg.crossed import CrossedNormal, Crossing
 from frim_bridge.linalg.nesting import Nesting
+from frim_bridge.linalg.packed import packed_positions, scatter_by_pattern, unpack
 from frim_bridge.linalg.quadratic import Normal, Quadratic
 from frim_bridge.model.families.base import positive_curvature
 from frim_bridge.stages.local.result import BinFit, BinProblem
@@ -34,6 +35,14 @@ def fit_bin(problem: BinProblem) -> BinFit:
     return _MixedReml(problem).fit() if problem.family.is_quadratic else _MixedLaplace(problem).fit()
 
 
+@lru_cache(maxsize=4)
+def _structure(groups: bytes, counts: tuple[int, ...]) -> tuple[Nesting, Crossing | None]:
+    """Without gaps, one bin after another has the same groups."""
+    nesting = Nesting(np.frombuffer(groups, np.intp).reshape(-1, len(counts)).copy(), counts)
+    is_nested = len(nesting.trees) == 1 and nesting.trees[0].levels == sorted(nesting.trees[0].levels)
+    return nesting, None if is_nested else Crossing.of(nesting)
+
+
 class Groups:
     """A bin's groups. With `terms` above 0, that many coefficients stand above them all."""
 
@@ -44,10 +53,8 @@ class Groups:
         groups, counts = random.groups[self.first_rows], tuple(np.bincount(random.level).tolist())
         if terms:
             groups, counts = np.insert(groups, 0, 0, axis=1), (terms, *counts)
-        self.nesting, self.log_sd = Nesting(groups, counts), np.repeat([FLAT_LOG_SD, 0.0], [terms, len(random.level)])
-        trees = self.nesting.trees
-        is_nested = len(trees) == 1 and trees[0].levels == sorted(trees[0].levels)
-        self._crossing = None if is_nested else Crossing.of(self.nesting)
+        self.nesting, self._crossing = _structure(groups.astype(np.intp).tobytes(), counts)
+        self.log_sd = np.repeat([FLAT_LOG_SD, 0.0], [terms, len(random.level)])
 
     @cached_property
     def shares(self) -> FloatArray:
@@ -97,13 +104,13 @@ def _minimize(
     floors = np.maximum(floors, start / 4 * (rows != columns))
     largest = scales * np.arcsinh((LARGEST_ENTRY if problem.family.has_noise else LARGEST_LINK_ENTRY) / floors)
 
-    def unpack(point: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def split(point: FloatArray) -> tuple[FloatArray, FloatArray]:
         root = np.zeros((len(random.term), len(random.term)))
         root[rows, columns] = floors * np.sinh(point[free:] / scales)
         return point[:free], root
 
     def objective(point: FloatArray) -> tuple[float, FloatArray]:
-        value, by_x, by_root = criterion(*unpack(point))
+        value, by_x, by_root = criterion(*split(point))
         return value, np.concatenate([by_x, by_root[rows, columns] * floors * np.cosh(point[free:] / scales) / scales])
 
     result = minimize(
@@ -114,7 +121,7 @@ def _minimize(
         bounds=[*[(None, None)] * free, *zip(-largest, largest, strict=True)],
         options={"ftol": 0, "gtol": 1e-5, "maxiter": 500, "maxcor": 30, "maxls": 12},
     )
-    return *unpack(result.x), bool(np.abs(result.jac).max() < 1e-2)
+    return *split(result.x), bool(np.abs(result.jac).max() < 1e-2)
 
 
 class _MixedReml:
@@ -153,15 +160,14 @@ class _MixedReml:
         Their own effects are independent and alike, so their rows may be rotated. Then all but a few are 0.
         """
         problem, random = self.problem, self.problem.random
-        columns = np.column_stack([problem.matrix, random.multipliers[:, :-1], problem.total / problem.count])
+        columns = np.column_stack([problem.matrix, random.multipliers[:, :-1], problem.total / problem.count]).copy()
         keys, size = np.unique(problem.count, return_inverse=True)[1], columns.shape[1]
         for outer in random.groups[:, :-1].T:
             keys = pd.factorize(keys * len(keys) + outer)[0]
         _, first, cell, visits = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         if len(self.groups.first_rows) < len(cell) or 2 * size * len(first) > len(cell):
             return self
-        products = np.zeros((len(first), size, size))
-        np.add.at(products, cell, columns[:, :, None] * columns[:, None])
+        products = unpack(scatter_by_pattern(cell, columns, len(first)), packed_positions(size))
         order = np.argsort(first)
         sizes, vectors = np.linalg.eigh(products[order])
         rows = (vectors * np.sqrt(np.maximum(sizes, 0))[:, None]).mT.reshape(-1, size)

@@ -51,7 +51,7 @@ def _minimize(
     def objective(point: FloatArray) -> tuple[float, FloatArray]:
         x, at = unpack(point)
         value, by_x, by_ratios = criterion(x, at)
-        return value, np.r_[by_ratios * (at + floors) / scales, by_x]
+        return value, np.concatenate([by_ratios * (at + floors) / scales, by_x])
 
     result = minimize(
         objective,
@@ -81,12 +81,12 @@ class _Reml:
         moments = whitened @ self.columns.T
         inverse = np.linalg.inv(moments[:-1, :-1])
         self.coefficients = inverse @ moments[:-1, -1]
-        contrast = np.r_[-self.coefficients, 1]
+        contrast = np.append(-self.coefficients, 1)
         self.pull = contrast @ whitened
         self.squares = max(contrast @ moments @ contrast + self.problem.within, 1e-300)
-        metric = np.outer(contrast, contrast) * self.degrees / self.squares
+        metric = self.degrees / self.squares * contrast * contrast[:, None]
         metric[:-1, :-1] += inverse
-        fits = [np.sum(metric * (part @ part.T)) for part in (nested.by_subject(whitened), whitened)]
+        fits = [np.vdot(metric @ part, part) for part in (nested.by_subject(whitened), whitened)]
         value = nested.log_determinant() - np.linalg.slogdet(inverse)[1] + self.degrees * np.log(self.squares)
         return value, unused, nested.traces() - fits
 

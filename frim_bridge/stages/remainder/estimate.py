@@ -133,7 +133,9 @@ def _improve_process(
     outer = np.arange(sketch.mean.shape[1]) < term.components.start
     data = replace(sketch, mean=sketch.mean * outer, root=sketch.root * outer[:, None]).columns(rows, series).formed()
     weights = model.column_weights(rows)[:, term.columns, term.components]
-    functions = model.column_values(rows)[..., term.columns] @ (weights[:1] if (weights == weights[0]).all() else weights)
+    functions = model.column_values(rows)[..., term.columns] @ (
+        weights[:1] if (weights == weights[0]).all() else weights
+    )
     fit = ProcessFit(model, rows, series, functions, data, (unit / estimate.noise_sd) ** 2)
     variances = model.population.variances[term.components] / estimate.noise_sd**2
     # Either source may be the one that reaches far, and a search does not cross from one arrangement to the other.

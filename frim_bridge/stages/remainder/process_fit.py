@@ -13,12 +13,11 @@ from scipy.optimize import minimize
 
 from frim_bridge.arrays import FloatArray, IntArray
 from frim_bridge.linalg.correlated import Series
-from frim_bridge.linalg.state_space import DEGREES, SQUARES, Filter, Smoothed
+from frim_bridge.linalg.state_space import DEGREES, SQUARES, Filter
 from frim_bridge.model.population import Model
 from frim_bridge.model.residuals import PROCESSES, PROFILE_LIMIT, SOURCES, VARIANCE_SHAPE, ResidualProcess
 from frim_bridge.stages.remainder.likelihood import VisitLikelihood
 from frim_bridge.stages.remainder.visits import fisher_information
-from frim_bridge.system.parallel import in_threads
 
 #: Which sources each free profile acts on: all of them, and then the noise and the rough part alone.
 PROFILE_EFFECTS = np.array([[1.0, 1, 1], [0, 0, 1], [1, 0, 0]])
@@ -60,7 +59,9 @@ class ProcessFit:
     `functions` and `data` are those of `VisitLikelihood`, but for scores of any variance.
     """
 
-    def __init__(self, model: Model, rows: IntArray, series: Series, functions: FloatArray, data: FloatArray, unit: float) -> None:
+    def __init__(
+        self, model: Model, rows: IntArray, series: Series, functions: FloatArray, data: FloatArray, unit: float
+    ) -> None:
         process, basis, family = model.process, model.process.basis, model.family
         self.process, self.series, self.functions, self.data, self.unit = process, series, functions, data, unit
         self.components = slice(OF_PROCESS, OF_PROCESS + model.population.components[-1])
@@ -124,16 +125,11 @@ class ProcessFit:
     def log_likelihood(self, x: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """With its gradient: each visit's in all but the profiles, and then that in the profiles."""
         process, functions = self.unpack(x), self.functions * np.exp(x[self.components] / 2)
-
-        def at(step: FloatArray) -> tuple[VisitLikelihood, Smoothed | None]:
-            kalman = self.filter(self.unpack(x + step))
-            own = VisitLikelihood.of(kalman, functions, self.data)
-            return own, None if step.any() else self.series.sources(kalman, own.residuals(functions, self.data))
-
         # The slopes in the variances follow from the sources, and those in the ranges from a small step in each.
-        (found, sources), *moved = in_threads(at, 1e-6 * np.eye(3, len(x), -1))
-        assert sources is not None
-        by_range = [(own.each - found.each) / 1e-6 for own, _ in moved]
+        filters = [self.filter(process), *(self.filter(self.unpack(x + step)) for step in 1e-6 * np.eye(2, len(x)))]
+        found, *moved = (VisitLikelihood.of(kalman, functions, self.data) for kalman in filters)
+        sources = self.series.sources(filters[0], found.residuals(functions, self.data))
+        by_range = [(own.each - found.each) / 1e-6 for own in moved]
         at_anchors = sources.by_point() if len(self.series.anchors) == 1 else sources.at_points(slice(None))
         by_variance, by_point = (
             (own[..., SQUARES] - own[..., DEGREES]).reshape(-1, len(SOURCES)) / 2

@@ -182,7 +182,7 @@ def weigh_scales(leftovers: Leftovers) -> Model:
 
 
 def _of_scales(leftovers: Leftovers, is_first: BoolArray, rows: slice) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Each visit's sums of squares and of degrees, and the Fisher information of those that are the first of their pattern."""
+    """Each visit's squares and degrees, and the Fisher information of those that are the first of their pattern."""
     model, series, first = leftovers.model, Series.of(leftovers.model, rows), is_first[rows]
     kalman = series.filter(model.process, model.log_scales[rows])
     sums = series.sources(kalman, leftovers.columns(rows, series)).by_visit()

@@ -103,7 +103,9 @@ class SdPosterior:
     def axes(self, mode: FloatArray) -> FloatArray:
         """The symmetric square root of the Laplace covariance, whose columns lie near the coordinate axes."""
         step, gradient = 1e-3, self.with_gradient(mode)[1]
-        hessian = gradient - np.array([own[1] for own in in_threads(self.with_gradient, mode + step * np.eye(len(mode)))])
+        hessian = gradient - np.array(
+            [own[1] for own in in_threads(self.with_gradient, mode + step * np.eye(len(mode)))]
+        )
         curvatures, vectors = np.linalg.eigh((hessian + hessian.T) / (2 * step))
         return np.asarray(vectors / np.sqrt(np.maximum(curvatures, 0.5)) @ vectors.T)
 
