@@ -77,7 +77,9 @@ class _Side(Block):
         return self.both.blocks[self.number].variation(rows, components)
 
     def population_errors(self, curve: RandomCurve, rows: IntArray, with_fixed: bool) -> DrawArray:
-        """The population's uncertainty is that of the part on its own."""
+        """The population's uncertainty is that of the part on its own, unless this block was made to do without."""
+        if self.population_draws is None:
+            return super().population_errors(curve, rows, with_fixed)
         return self.both.blocks[self.number].population_errors(curve, rows, with_fixed)
 
     def fresh(self) -> Block:
