@@ -8,11 +8,12 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
-from frim_bridge.kernels.jit import inlined, kernel
-from frim_bridge.kernels.lanes import LINE, in_lines, load_line, store
+from frim_bridge.kernels.jit import kernel
+from frim_bridge.kernels.lanes import in_lines
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic
+from frim_bridge.linalg.sandwiches import sandwiches
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import Model
 from frim_bridge.model.terms import RandomTerms
@@ -119,11 +120,7 @@ class DenseEvidence(Evidence):
         return multiply(self.gram, self.pattern, curves)
 
     def products(self, columns: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
-        found = np.empty((len(self.gram), size, size)), np.empty((len(self.gram), size, columns.shape[1] - size))
-        functions, halves = (in_lines(columns[:, :size], self.gram.dtype) for _ in range(2))
-        both = in_lines(np.zeros((columns.shape[1], size)), self.gram.dtype)
-        _sandwiches(self.gram, columns.astype(self.gram.dtype, order="C"), functions, halves, both, *found)
-        return found
+        return sandwiches(self.gram, columns, size)
 
     @cached_property
     def by_channels(self) -> dict[tuple[int, int], FloatArray]:
@@ -141,52 +138,10 @@ class DenseEvidence(Evidence):
         bend, mass = penalties = np.array([self.basis.integral(2), self.basis.integral(0)])
         functions = eigh(np.einsum("p,pst->st", np.bincount(self.pattern), own), bend + 0.1 * mass)[1]
         functions *= np.where(np.cos(np.arange(len(functions))) @ functions < 0, -1, 1)
-        turned = functions.astype(own.dtype)
-        gram = in_lines((turned.T @ own @ turned).transpose(1, 0, 2), own.dtype)
+        gram = in_lines(sandwiches(own, functions, size)[0].transpose(1, 0, 2), own.dtype)
         diagonals = gram[np.arange(size), :, np.arange(size)].astype(float)
         linear = self.linear[:, :size] @ functions
         return Modes(functions, np.linalg.inv(functions), gram, diagonals, linear, functions.T @ penalties @ functions)
-
-
-@inlined
-def _transposed_times(left: FloatArray, right: FloatArray, out: FloatArray) -> None:
-    """left' right, for a `right` in whole lines. Four rows go together, whose sums need not wait for each other."""
-    last = left.shape[1] - 1
-    for start in range(0, right.shape[1], LINE // right.itemsize):
-        for a in range(0, last + 1, 4):
-            b, c, d = np.uint64(min(a + 1, last)), np.uint64(min(a + 2, last)), np.uint64(min(a + 3, last))
-            first = second = third = fourth = 0 * load_line(right, (0, start))
-            for j in range(len(left)):
-                line = load_line(right, (j, start))
-                first, second = first + left[j, np.uint64(a)] * line, second + left[j, b] * line
-                third, fourth = third + left[j, c] * line, fourth + left[j, d] * line
-            store(out, (a, start), first)
-            store(out, (b, start), second)
-            store(out, (c, start), third)
-            store(out, (d, start), fourth)
-
-
-@kernel
-def _sandwiches(
-    gram: FloatArray,
-    columns: FloatArray,
-    functions: FloatArray,
-    halves: FloatArray,
-    both: FloatArray,
-    own: FloatArray,
-    cross: FloatArray,
-) -> None:
-    """`Evidence.products`, into `own` and `cross`. `halves` and `both` are room for G F and for [F, D]'G F."""
-    size = own.shape[1]
-    for p in range(len(gram)):
-        _transposed_times(gram[p], functions, halves)
-        _transposed_times(columns, halves, both)
-        for a in range(size):
-            for b in range(size):
-                own[p, a, b] = both[a, b]
-        for a in range(cross.shape[2]):
-            for b in range(size):
-                cross[p, b, a] = both[np.uint64(size + a), b]
 
 
 @kernel

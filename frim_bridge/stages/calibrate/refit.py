@@ -75,8 +75,8 @@ class Refit:
             self.sites = refine(model, np.log(population.variances) / 2, None, 4)[0]
         elif model.remainder is None and model.family.stood_in(model.curves.values).any():
             self.model = unexamined(model, model.process, noise_sd * unit)
-        self.evidence = self._gather()
         self.noise_sd = noise_sd if model.family.has_noise else self._quasi_sd()
+        self.evidence = self._gather()
 
     @property
     def population(self) -> Population:
@@ -103,8 +103,10 @@ class Refit:
     def _gather(self) -> Evidence:
         centred = self._in_standard_terms(self.model, np.zeros_like(self.origin), self.standard.design)
         raw = evidence_of(centred, self.sites)
-        # As in `gather`: each working observation is weak, and gives its visit a pattern of its own.
-        single = not self.model.family.is_quadratic and raw.gram.max() < SINGLE_PRECISION_BELOW
+        # As in `gather`: working observations and a remainder are weak, and leave the visits many patterns.
+        family, is_rough = self.model.family, not (self.model.process.is_white or self.model.design.varies)
+        limit = SINGLE_PRECISION_BELOW * (self.noise_sd**2 if family.has_noise else 1)
+        single = (is_rough or not family.is_quadratic) and raw.gram.max() < limit
         gram = raw.gram.astype(np.float32, copy=False) if single else raw.gram
         return replace(raw, gram=gram, linear=raw.linear / self.unit, squares=raw.squares / self.unit**2)
 
