@@ -98,31 +98,18 @@ def _eliminate_groups(shrinkage: FloatArray, weight: FloatArray, prior: FloatArr
 def whiten(factor: Factor, subject: int, x: FloatArray, path: FloatArray) -> None:
     """Replace a gradient x by the solution of U' w = x."""
     visits, groups, pattern, nodes, first_nodes = factor
-    split, size, position = groups.shape[1], visits.shape[1], len(x)
-    for j in range(split):
+    split, end = groups.shape[1], len(x)
+    for j in range(visits.shape[1]):
         path[j] = 0.0
     for n in range(first_nodes[subject + 1] - 1, first_nodes[subject] - 1, -1):
-        low, unit = nodes[at(n), LOW], at(nodes[at(n), UNIT])
-        if low == split:
-            p, position = at(pattern[unit]), position - size + split
-            base = position - split
-            for j in range(size - 1, split - 1, -1):
-                value = x[at(base + j)]
-                for b in range(j + 1, size):
-                    value -= visits[p, at(b), at(j)] * x[at(base + b)]
-                x[at(base + j)] = value * visits[p, at(j), at(j)]
-            for a in range(split):
-                value = path[a]
-                for b in range(split, size):
-                    value -= visits[p, at(b), a] * x[at(base + b)]
-                path[a] = value
-        else:
-            for j in range(nodes[n, HIGH] - 1, low - 1, -1):
-                position -= 1
-                x[position] = (x[position] + path[j]) * groups[unit, j, j]
-                path[j] = 0.0
-                for a in range(j):
-                    path[a] -= groups[unit, j, a] * x[position]
+        low, high, unit = nodes[at(n), LOW], nodes[at(n), HIGH], at(nodes[at(n), UNIT])
+        blocks, own = (visits, at(pattern[unit])) if low == split else (groups, unit)
+        for j in range(high - 1, low - 1, -1):
+            end -= 1
+            value = x[at(end)] = (x[at(end)] + path[at(j)]) * blocks[own, at(j), at(j)]
+            path[at(j)] = 0.0
+            for a in range(j):
+                path[a] -= blocks[own, at(j), a] * value
 
 
 @borrowing_kernel

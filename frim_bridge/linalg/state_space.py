@@ -86,8 +86,9 @@ class Smoothed:
 
     def by_visit(self) -> FloatArray:
         """(visits, 8), summed over the points."""
-        sums = self.in_lanes.sum(axis=1).mT
-        return np.asarray(sums.reshape(-1, sums.shape[2])[: self.visits])
+        blocks, points, count, width = self.in_lanes.shape
+        sums = np.ones(points) @ self.in_lanes.reshape(blocks, points, count * width)
+        return np.asarray(sums.reshape(blocks, count, width).mT.reshape(-1, count)[: self.visits])
 
     def by_point(self) -> FloatArray:
         """(points, 8), summed over the visits."""

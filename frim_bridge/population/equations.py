@@ -267,14 +267,10 @@ class Equations:
     def _of_way(
         self, rows: IntArray, way: Way, effects: FloatArray, wanted: FloatArray, predicted: FloatArray | None
     ) -> FloatArray:
-        numbers = [list(self.design.random_terms.levels).index(level) for level in way.levels[:-1]]
+        numbers = [list(self.design.random_terms.levels).index(level) for level in reversed(way.levels[:-1])]
         own = self._nesting.components_of(numbers)
         if predicted is not None:
             wanted = wanted - np.delete(predicted, own, axis=2).sum(axis=2)
-        ends = np.cumsum([0, *(self._nesting.components[number] for number in numbers)])
-        levels = [
-            Grouping(self._nesting.groups[rows, number], np.arange(start, stop))
-            for number, start, stop in zip(numbers, ends, ends[1:], strict=False)
-        ]
+        levels = [Grouping(self._nesting.groups[rows, number], self._nesting.components[number]) for number in numbers]
         weights = self.weights[rows[np.unique(way.unit[rows], return_index=True)[1]], None, None, None]
         return np.asarray(nested_products(np.dstack([effects[:, :, own], wanted]), levels, way.unit[rows]) * weights)

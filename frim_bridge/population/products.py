@@ -15,18 +15,18 @@ from frim_bridge.population.variance.taylor import totals
 
 
 class Grouping(NamedTuple):
-    """Each visit's group at one level, and that level's effects among the columns."""
+    """Each visit's group at one level, and that level's number of effects."""
 
     groups: IntArray
-    effects: IntArray
+    effects: int
 
 
 def nested_products(columns: FloatArray, levels: list[Grouping], unit: IntArray) -> FloatArray:
-    """(units, nodes, m, m), by ascending unit. The nested `levels`, outermost first, have the first columns.
+    """(units, nodes, m, m), by ascending unit. The nested `levels`, innermost first, have the first columns.
 
     A level's effects are integrated out of each of its groups' products, which are then added within the next.
     """
-    steps = [*reversed(levels), Grouping(unit, np.arange(0))]
+    steps = [*levels, Grouping(unit, 0)]
     _, rows, codes = np.unique(steps[0].groups, return_index=True, return_inverse=True)
     products = _by_group(columns, codes)
     for groups, effects in steps:
@@ -34,12 +34,10 @@ def nested_products(columns: FloatArray, levels: list[Grouping], unit: IntArray)
         if not np.array_equal(codes, np.arange(len(codes))):
             products = (totals(codes) @ products.reshape(len(codes), -1)).reshape(-1, *products.shape[1:])
         rows = rows[first]
-        if len(effects):
-            kept = np.delete(np.arange(products.shape[-1]), effects)
-            links = products[..., effects[:, None], kept]
-            precision = products[..., effects[:, None], effects] + np.eye(len(effects))
-            solved = links / precision if len(effects) == 1 else np.linalg.solve(precision, links)
-            products = products[..., kept[:, None], kept] - np.einsum("gnet,gneu->gntu", links, solved)
+        if effects:
+            links, precision = products[..., :effects, effects:], products[..., :effects, :effects] + np.eye(effects)
+            taken = links.mT * (links / precision) if effects == 1 else links.mT @ np.linalg.solve(precision, links)
+            products = np.subtract(products[..., effects:, effects:], taken, out=taken)
     return products
 
 
