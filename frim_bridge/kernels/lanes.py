@@ -3,22 +3,18 @@
 The compiler vectorises only innermost loops, and pays for tests and leftovers each time that it enters one. A recursion
 it cannot vectorise at all. With `Lanes` a kernel says itself what goes side by side, such as eight visits. They are
 LLVM's vectors, which it fits to whatever registers the processor has. They have + - * /, also with a plain number.
-All but `padded`, `in_lines` and `room` exist only inside kernels.
+These functions exist only inside kernels.
 """
 
 import operator
 from collections.abc import Callable
 from itertools import product
-from math import prod
 from typing import Any
 
-import numpy as np
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
-
-from frim_bridge.arrays import DrawArray, FloatArray
 
 LANES = 8
 #: The bytes in a line of the processor's cache, which are eight numbers in double precision and sixteen in single.
@@ -40,33 +36,6 @@ class Lanes(types.Type):  # type: ignore[misc]
 @register_model(Lanes)  # type: ignore[untyped-decorator]
 def _model(manager: Any, kind: Lanes) -> Any:
     return models.PrimitiveModel(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
-
-
-def _aligned(shape: tuple[int, ...], dtype: type) -> Any:
-    """An empty array, at an address from which lanes load fastest."""
-    more: Any = np.empty(prod(shape) + LINE, dtype)
-    return more[-more.ctypes.data % LINE // more.itemsize :][: prod(shape)].reshape(shape)
-
-
-def padded(values: Any, shape: tuple[int, ...]) -> DrawArray:
-    """`values` in single precision, filled up with zeros to `shape`."""
-    out: DrawArray = _aligned(shape, np.float32)
-    out[:] = 0
-    out[tuple(map(slice, np.shape(values)))] = values
-    return out
-
-
-def in_lines(values: FloatArray, dtype: Any) -> FloatArray:
-    """`values` in this precision, with the last axis filled up with zeros to whole lines, for `load_line`."""
-    *shape, width = values.shape
-    out: FloatArray = _aligned((*shape, width + -width % (LINE // np.dtype(dtype).itemsize)), dtype)
-    out[..., :width], out[..., width:] = values, 0
-    return out
-
-
-def room(*shape: int) -> FloatArray:
-    """For a kernel to `store` an array of lanes in, of this `shape` and in double precision."""
-    return np.asarray(_aligned((*shape, LANES), float))
 
 
 def _holds(array: Any, *dtypes: Any) -> bool:

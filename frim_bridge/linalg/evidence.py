@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.linalg import eigh
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
+from frim_bridge.kernels.aligned import in_lines
 from frim_bridge.kernels.jit import kernel
-from frim_bridge.kernels.lanes import in_lines
 from frim_bridge.linalg.layout import Layout
 from frim_bridge.linalg.packed import packed_positions, unpack
 from frim_bridge.linalg.quadratic import Quadratic

@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.kernels import lanes
+from frim_bridge.kernels.aligned import room
 from frim_bridge.kernels.jit import kernel
-from frim_bridge.kernels.lanes import FACTORS, LANES, load, repeat, store
+from frim_bridge.kernels.lanes import FACTORS, LANES, at_least, load, repeat, store
 from frim_bridge.linalg.elimination import at
 from frim_bridge.linalg.layout import HIGH, LOW, UNIT
 from frim_bridge.linalg.quadratic import Quadratic
@@ -25,7 +25,7 @@ def log_marginals(quadratic: Quadratic, log_sd: FloatArray, log_noise_sd: FloatA
     in_lanes = np.resize(precisions, (-(-count // LANES), LANES, size + 1)).mT.copy()
 
     def of_subjects(ends: tuple[int, int]) -> FloatArray:
-        return np.concatenate([_eliminate(data, *ends, own, lanes.room(size + 1, size)) for own in in_lanes])
+        return np.concatenate([_eliminate(data, *ends, own, room(size + 1, size)) for own in in_lanes])
 
     edges = (len(quadratic.weight) * piece // pieces for piece in range(pieces + 1))
     of_scores = sum(in_threads(of_subjects, pairwise(edges)))[:count]  # type: ignore[index]
@@ -62,7 +62,7 @@ def _eliminate(
                         store(sums, (a, b), load(sums, (a, b)) + of_noise * gram[own, a, b])
             for j in range(nodes[n, HIGH] - 1, nodes[n, LOW] - 1, -1):
                 # The data's share of a pivot is never negative, but for rounding.
-                inverse = 1 / (lanes.at_least(load(sums, (j, j)), 0) + load(precisions, (j,)))
+                inverse = 1 / (at_least(load(sums, (j, j)), 0) + load(precisions, (j,)))
                 pull = load(sums, (size, j))
                 explained += pull * pull * inverse
                 for a in range(j):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from frim_bridge.arrays import FloatArray
+from frim_bridge.kernels.aligned import in_lines
 from frim_bridge.kernels.jit import inlined, kernel
-from frim_bridge.kernels.lanes import LINE, in_lines, load_line, store
+from frim_bridge.kernels.lanes import LINE, load_line, store
 
 
 def sandwiches(gram: FloatArray, columns: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:

@@ -21,8 +21,9 @@ import numpy as np
 from scipy.special import gammainc
 
 from frim_bridge.arrays import DrawArray, FloatArray, Rows
-from frim_bridge.kernels import lanes
+from frim_bridge.kernels.aligned import room
 from frim_bridge.kernels.jit import kernel
+from frim_bridge.kernels.lanes import LANES
 from frim_bridge.kernels.single import f32
 from frim_bridge.linalg import side_by_side
 from frim_bridge.system.caching import cached_property
@@ -92,12 +93,12 @@ class Smoothed:
 
     def by_point(self) -> FloatArray:
         """(points, 8), summed over the visits."""
-        last = self.in_lanes[-1, :, :, : (self.visits - 1) % lanes.LANES + 1]
+        last = self.in_lanes[-1, :, :, : (self.visits - 1) % LANES + 1]
         return np.asarray(self.in_lanes[:-1].sum(axis=0).sum(axis=2) + last.sum(axis=2))
 
     def weigh(self, which: list[int], factors: FloatArray) -> None:
         """Multiply these by the (visits, points) `factors`."""
-        in_lanes = np.resize(factors, (len(self.in_lanes), lanes.LANES, factors.shape[1])).mT
+        in_lanes = np.resize(factors, (len(self.in_lanes), LANES, factors.shape[1])).mT
         self.in_lanes[:, :, which] *= in_lanes[:, :, None]
 
 
@@ -137,16 +138,16 @@ class Filter:
     def products(self, functions: FloatArray, data: FloatArray) -> tuple[FloatArray, FloatArray]:
         """(k, k, visits) C'V^-1 C, for the columns C of both; and each visit's log det V^-1."""
         visits, size = len(self.weight), functions.shape[2] + data.shape[2]
-        found = np.empty((size, size, visits + -visits % lanes.LANES))
+        found = np.empty((size, size, visits + -visits % LANES))
         given = np.ascontiguousarray(functions), np.ascontiguousarray(data)
-        determinants = side_by_side.products(self._parts, *given, lanes.room(size, size + 4), found)
+        determinants = side_by_side.products(self._parts, *given, room(size, size + 4), found)
         return np.ascontiguousarray(found[:, :, :visits]), determinants[:visits]
 
     def smoothed(self, columns: Columns | None = None) -> Smoothed:
         """Without columns, only the degrees and the variance are not 0."""
         (visits, points), given = self.weight.shape, columns or Columns.of(np.zeros((1, self.weight.shape[1], 0)))
-        (count, size), found = given.weights.shape[1:], lanes.room(-(-visits // lanes.LANES), points, VARIANCE + 1)
-        rooms = lanes.room(points, size + 4), lanes.room(size, 3), lanes.room(size + 1, count)
+        (count, size), found = given.weights.shape[1:], room(-(-visits // LANES), points, VARIANCE + 1)
+        rooms = room(points, size + 4), room(size, 3), room(size + 1, count)
         functions, weights, data = map(np.ascontiguousarray, given)
         side_by_side.smooth(self._parts, (functions, weights, data), rooms, found)
         return Smoothed(found, visits)

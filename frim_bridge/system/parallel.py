@@ -105,12 +105,10 @@ def in_threads(function: Callable[[Task], Result], pieces: Iterable[Task], label
     They take milliseconds, which is too little for joblib, and stay on this machine. Within a worker they take turns.
     """
     tasks, found = list(pieces), []
-    if len(tasks) == 1:
-        return [function(tasks[0])]
     run = partial(_run, function, jobs=_jobs.get())
     with ThreadPoolExecutor(_threads.get()) as pool:
         try:
-            for result in (pool.map if _threads.get() > 1 else map)(run, tasks):
+            for result in (pool.map if _threads.get() > 1 and len(tasks) > 1 else map)(run, tasks):
                 found.append(result)
                 report_progress(label, len(found), len(tasks))
         finally:

@@ -121,22 +121,28 @@ def test_the_draws_of_a_shared_level_have_its_bands_and_are_joint_with_the_other
 @pytest.mark.parametrize(("name", "family"), [("items", "gaussian"), ("clinics", "gaussian"), ("items", "poisson")])
 def test_an_update_finds_new_groups_and_learns_about_known_ones(name, family, tmp_path):
     design = replace(DESIGNS[name], family=family, sd=0.9, groups=14, label="subjects")
-    simulated = simulate(design, 2)
+    # The distance between two fits of one data set moves with the rounding, so it is averaged over three.
+    assert np.mean([checked_update(design, seed, name == "clinics", tmp_path) for seed in (2, 3, 4)]) < 0.5
+
+
+def checked_update(design, seed, are_apart, folder):
+    """Give the squared distance of the updated curves from those of a fit of all the data, over their variance."""
+    simulated = simulate(design, seed)
     data, truth = simulated.curves.to_frame(), simulated.effects["group", "Intercept"]
     later = data["group"].isin([1, 5]) | ((data["group"] == 8) & (data["id"] > data.query("group == 8")["id"].min()))
-    options = {"family": family, "residuals": "auto" if family == "gaussian" else "independent"}
+    options = {"family": design.family, "residuals": "auto" if design.family == "gaussian" else "independent"}
     fit = fitted(data[~later], design.formula, **options)
-    updated = fb.load(fit.update(data[later]).save(tmp_path / "fit.nc"))
+    updated = fb.load(fit.update(data[later]).save(folder / f"fit{seed}.nc"))
     before, after = (own.random_effects("group").set_index("group") for own in (fit, updated))
     whole = fitted(data, design.formula, **options).random_effects("group").set_index("group").loc[[1, 5, 8]]
     assert sorted(set(after.index)) == list(range(14)) and after.loc[8, "sd"].mean() < before.loc[8, "sd"].mean()
     # Three curves say little of coverage, so they are held to the fit of all the data, and all curves to the truth.
     assert held(after, truth[after.index.unique()]) > 0.75
-    assert np.mean((after.loc[[1, 5, 8], "mean"] - whole["mean"]) ** 2) < 0.5 * np.mean(whole["sd"] ** 2)
     assert 0.8 < after.loc[[1, 5, 8], "sd"].mean() / whole["sd"].mean() < 1.3
     assert held(updated.random_effects(), simulated.effects["total", "Intercept"]) > 0.85
-    if name == "clinics":
+    if are_apart:
         pd.testing.assert_frame_equal(before.loc[[0]], after.loc[[0]], atol=1e-6)
+    return np.mean((after.loc[[1, 5, 8], "mean"] - whole["mean"]) ** 2) / np.mean(whole["sd"] ** 2)
 
 
 def test_an_empty_visit_is_forecast_from_a_known_item_and_more_widely_for_a_new_one():

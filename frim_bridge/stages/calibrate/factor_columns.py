@@ -8,8 +8,9 @@ from scipy.linalg import lapack
 
 from frim_bridge.arrays import BoolArray, FloatArray, IntArray
 from frim_bridge.errors import EngineError
+from frim_bridge.kernels.aligned import in_lines
 from frim_bridge.kernels.jit import inlined, kernel
-from frim_bridge.kernels.lanes import LINE, in_lines, load_line, total
+from frim_bridge.kernels.lanes import LINE, load_line, total
 from frim_bridge.linalg.evidence import DenseEvidence, Evidence, multiply
 from frim_bridge.linalg.gaussian import draw_normal, solve_with_noise
 from frim_bridge.linalg.packed import fewest_rows, packed_positions, scatter_by_pattern

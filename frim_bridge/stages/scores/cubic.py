@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
+from frim_bridge.kernels.aligned import padded
 from frim_bridge.kernels.jit import borrowing_kernel, inlined, kernel
-from frim_bridge.kernels.lanes import LANES, load, padded, repeat, store
+from frim_bridge.kernels.lanes import LANES, load, repeat, store
 from frim_bridge.kernels.single import f32
 from frim_bridge.linalg.elimination import Factor, at, color
 from frim_bridge.linalg.independent import row_blocks, sites_at

@@ -9,8 +9,9 @@ import numpy as np
 
 from frim_bridge.arrays import DrawArray, FloatArray, IntArray
 from frim_bridge.errors import EngineError
+from frim_bridge.kernels.aligned import padded
 from frim_bridge.kernels.jit import borrowing_kernel, row_likelihood
-from frim_bridge.kernels.lanes import LANES, load, padded, repeat, store, total
+from frim_bridge.kernels.lanes import LANES, load, repeat, store, total
 from frim_bridge.kernels.single import f32
 from frim_bridge.linalg.elimination import at
 from frim_bridge.linalg.layout import Layout
