@@ -22,6 +22,7 @@ from frim_bridge.output.surface_plot import smoothed_covariates
 from frim_bridge.questions.shares import variance_shares
 from frim_bridge.record import Record, by_part
 from frim_bridge.system.files import atomic_path
+from frim_bridge.system.memory import without_full_collections
 from frim_bridge.system.parallel import one_blas_thread
 from frim_bridge.system.progress import report_progress
 
@@ -63,6 +64,7 @@ def _figures(record: Record, compared: list[results.Compared], contrasts: pd.Dat
     yield from of_parts("checks", caption, "diagnostics", components=1)
 
 
+@without_full_collections()
 def write_report(record: Record, path: Path) -> Path:
     words, figures = in_words(record), []
     with one_blas_thread():
