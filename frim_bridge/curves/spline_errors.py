@@ -39,9 +39,7 @@ class SplineErrors:
         model, terms = self.block.shown, self.block.model.population.random_terms
         own = model.population.functions[:, self.curve.columns]
         if self.curve.is_total:
-            own = model.design.stack_random(own, terms) @ (
-                model.design.multipliers[self.rows][:, terms.effect, None] * terms.sums
-            )
+            own = model.design.stack_random(own, terms) @ model.column_weights(self.rows)
         return np.broadcast_to(own, (len(self.rows), *own.shape[-2:]))
 
     @cached_property

@@ -26,7 +26,7 @@ class Tree:
     layout: Layout
 
     def _is_whole(self, scores: FloatArray) -> bool:
-        return list(range(scores.shape[1])) == list(self.components.tolist())
+        return np.array_equal(self.components, np.arange(scores.shape[1]))
 
     def given(self, quadratic: Quadratic, scores: FloatArray) -> Quadratic:
         """The evidence on the tree's scores, when the others are held at these (visits, components) `scores`."""

@@ -192,7 +192,7 @@ class Remainder:
 
 
 def _inverses(matrices: FloatArray) -> FloatArray:
-    """Of (n, 3, 3) matrices, by their cofactors. LAPACK takes ten times as long over so small ones."""
+    """Of (n, 3, 3) matrices, by their cofactors. LAPACK is slow over so small ones."""
     entries, after, before = np.moveaxis(matrices, 0, 2).copy(), [1, 2, 0], [2, 0, 1]
     second, third = entries[after], entries[before]
     cofactors = second[:, after] * third[:, before] - second[:, before] * third[:, after]

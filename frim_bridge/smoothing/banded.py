@@ -43,8 +43,8 @@ class BandedSplines(NamedTuple):
 
         The coefficients may end after any channel.
         """
-        out = np.empty((len(coefficients), self.first.shape[1], coefficients.shape[2]), np.float32)
-        out = out if onto is None else onto
+        shape = len(coefficients), self.first.shape[1], coefficients.shape[2]
+        out = np.empty(shape, np.float32) if onto is None else onto
         _add(self.size, self.first, self.values, np.ascontiguousarray(coefficients), onto is None, out)
         return out
 

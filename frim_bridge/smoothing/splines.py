@@ -95,7 +95,7 @@ class Placement:
     def __init__(self, basis: Basis, locations: FloatArray) -> None:
         self.shared = locations.ndim == 1
         self.size = basis.size
-        rows = basis.rows(np.nan_to_num(locations.ravel(), nan=basis.breaks[0]))
+        rows = basis.sparse_rows(locations)
         self._values = rows.data.reshape(-1, BANDS)
         self._columns = rows.indices.reshape(-1, BANDS).astype(np.int64)
         self._blocks = 1 if self.shared else len(locations)

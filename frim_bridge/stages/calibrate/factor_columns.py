@@ -146,11 +146,11 @@ def _draw_by_modes(
 
 
 #: `Modes.gram`; and some rows' patterns and curves, the latter in whole lines.
-Curves = tuple[FloatArray, IntArray, FloatArray]
+InModes = tuple[FloatArray, IntArray, FloatArray]
 
 
 @inlined
-def _row_times_curve(data: Curves, mode: int, v: int) -> Any:
+def _row_times_curve(data: InModes, mode: int, v: int) -> Any:
     """In lanes, whose sum is that mode's entry of G c."""
     gram, pattern, curves = data
     found = load_line(gram, (mode, pattern[v], 0)) * load_line(curves, (v, 0))
@@ -160,7 +160,7 @@ def _row_times_curve(data: Curves, mode: int, v: int) -> Any:
 
 
 @kernel
-def _squares(data: Curves) -> float:
+def _squares(data: InModes) -> float:
     """The sum of c'G c."""
     found, curves = 0.0, data[2]
     for mode in range(len(data[0])):
@@ -171,7 +171,7 @@ def _squares(data: Curves) -> float:
 
 @kernel
 def _sweep_modes(
-    data: Curves,
+    data: InModes,
     regressors: FloatArray,
     pull: FloatArray,
     priors: tuple[FloatArray, FloatArray],

@@ -86,7 +86,7 @@ class FactorModel:
     @cached_property
     def penalty_bands(self) -> FloatArray:
         """(splines x BANDS, 2): the bands of `bend` and of `mass`."""
-        return np.column_stack([to_bands(self.bend).ravel(), to_bands(self.mass).ravel()])
+        return np.column_stack([to_bands(self.bend), to_bands(self.mass)])
 
     @cached_property
     def bends(self) -> FloatArray:

@@ -70,7 +70,7 @@ class ProcessFit:
         self.effects = PROFILE_EFFECTS * self.free
         slopes, waves = eigh(basis.integral(1), basis.integral(0))
         self.slopes, self.waves = slopes[1:], waves[:, 1:]
-        self.splines = basis.rows(np.nan_to_num(series.anchors.ravel(), nan=basis.breaks[0]))
+        self.splines = basis.sparse_rows(series.anchors)
         self.tempering = 1 / process.volatility.design_effect(process.step)
         self.span = float(np.ptp(model.curves.span))
         self.usual = np.log(self.span * USUAL_RANGES)
