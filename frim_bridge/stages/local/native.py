@@ -90,13 +90,27 @@ class _Reml:
         value = nested.log_determinant() - np.linalg.slogdet(inverse)[1] + self.degrees * np.log(self.squares)
         return value, unused, nested.traces() - fits
 
+    def _by_anova(self) -> FloatArray:
+        """The ratios that the residuals' mean squares give, which with equal counts are nearly REML's.
+
+        None is less than its standard error, since a search that starts at 0 can stall there.
+        """
+        problem, means, sizes = self.problem, self.columns[-1], np.bincount(self.problem.subject)
+        noise = problem.within / max(problem.count.sum() - len(means), 1)
+        if noise <= 0:
+            return np.ones(2)
+        of_subjects = np.bincount(problem.subject, means) / sizes
+        within = np.sum((means - of_subjects[problem.subject]) ** 2) / max(len(means) - len(sizes), 1)
+        squares = np.array([of_subjects.var() * len(sizes) / max(len(sizes) - 1, 1), within]) / noise
+        ratios = squares - [squares[1] * np.mean(1 / sizes), np.mean(1 / problem.count)]
+        errors = squares * np.sqrt(2 / np.array([len(sizes), len(means)]))
+        return np.asarray(np.clip(np.maximum(ratios, errors), 0, LARGEST_RATIO))
+
     def fit(self) -> BinFit:
         problem = self.problem
         units = np.array([len(self.starts), len(problem.count)])
-        noise = problem.within / max(problem.count.sum() - units[1], 1)
-        start = min(self.columns[-1].var() / noise / 2, LARGEST_RATIO) if noise > 0 else 1.0
         floors = units / problem.count.sum()
-        unused, ratios, converged = _minimize(self.deviance, 0, np.full(2, start), floors, units, LARGEST_RATIO)
+        unused, ratios, converged = _minimize(self.deviance, 0, self._by_anova(), floors, units, LARGEST_RATIO)
         self.deviance(unused, ratios)
         noise_sd = float(np.sqrt(self.squares / self.degrees))
         return _result(self.coefficients, self.pull, problem.subject, ratios, noise_sd, converged)
