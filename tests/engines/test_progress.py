@@ -54,6 +54,17 @@ def test_a_fit_and_its_questions_are_watched_unless_that_is_switched_off(monkeyp
     assert not heard
 
 
+def test_the_samplers_count_never_goes_back():
+    heard = []
+    with progress.reporting_to(lambda label, done, total: label == "Sampling" and heard.append(done / total)):
+        # Here the chains adapt their proposals differently, and so do not stay in step.
+        simulation = fb.simulate(80, 5, 100, case=2, covariates=True, missing=0.25, seed=1)
+        fb.frim(simulation.formula, simulation.data, engine="native", seed=1)
+    assert len(heard) > 4
+    assert heard == sorted(heard)
+    assert heard[-1] == 1
+
+
 def test_a_quick_call_is_silent_and_leaves_no_thread(monkeypatch, capsys):
     monkeypatch.setattr(progress, "PATIENCE", 3600)
     with pytest.raises(fb.DataError):

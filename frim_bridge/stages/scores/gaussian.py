@@ -23,11 +23,15 @@ def sample(problem: ScoreProblem, n_jobs: int) -> Posterior:
     with one_blas_thread(), with_threads(unless_small(n_jobs, scores)):
         marginal, start = approximate(problem)
         given = Transport(marginal, start), sampling.warmup_or(WARMUP), sampling.per_chain
-        chains = marginal.walk([_chain(*given, problem.generator(chain)) for chain in range(sampling.chains)])
+        # The chains go nearly in step, so the first tells the progress of all.
+        walks = [
+            _chain(*given, problem.generator(chain), "" if chain else "Sampling") for chain in range(sampling.chains)
+        ]
+        chains = marginal.walk(walks)
     return Posterior(LogScales.from_flat(chains, problem.model.family.parameters))
 
 
-def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generator) -> Walk:
+def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generator, label: str) -> Walk:
     proposal = Proposal(len(transport.mode), target_acceptance=0.4)
 
     def weighed(z: FloatArray) -> Walk:
@@ -38,7 +42,7 @@ def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generat
     path, rates, repeats = [rng.standard_normal(len(transport.mode))], [0.5], 1
     (weight,) = yield from weighed(path[0][None])
     while (done := len(path) - 1 - warmup) < draws * repeats:
-        report_progress("Sampling", warmup + done // repeats, warmup + draws)
+        report_progress(label, warmup + done // repeats, warmup + draws)
         if done == 0:
             repeats = proposal.repeats(float(np.mean(rates[len(rates) // 2 :])), AUTOCORRELATION, MOST_REPEATS)
         count = min(AHEAD, draws * repeats - done) if done >= 0 and proposal.step == 1 else 1
@@ -50,5 +54,5 @@ def _chain(transport: Transport, warmup: int, draws: int, rng: np.random.Generat
         if done < 0:
             proposal.adapt(acceptance)
             rates.append(acceptance)
-    report_progress("Sampling", warmup + draws, warmup + draws)
+    report_progress(label, warmup + draws, warmup + draws)
     return transport.forward(np.array(path[warmup + repeats :: repeats]))[0]
