@@ -23,6 +23,7 @@ from frim_bridge.model.terms import RandomTerm, lies_within
 from frim_bridge.population.variance_components import VarianceComponents, variance_components, with_relative_error
 from frim_bridge.questions.window import Window
 from frim_bridge.record import Record
+from frim_bridge.smoothing.splines import BANDS
 from frim_bridge.system.memory import require_memory
 
 DRAWS = 1000
@@ -130,12 +131,14 @@ def _in_population(
 
 
 def _variance(loadings: FloatArray, splines: csr_array, moments: FloatArray) -> FloatArray:
-    """(draws, points), from (draws, splines, effects, components) `loadings`."""
-    rows, found = splines.toarray(), []
-    for own in np.array_split(loadings, loadings.size * len(rows) // (1 << 24) + 1):
-        functions = rows @ own.swapaxes(1, 2)
-        found.append(np.einsum("dysk,dzsk,syz->ds", functions, functions, moments, optimize=moments.shape[-1] > 1))
-    return np.vstack(found)
+    """(draws, points), from (draws, splines, effects, components) `loadings`. Only splines that overlap count."""
+    rows, found = splines.toarray(), np.zeros((len(loadings), splines.shape[0]))
+    for band in range(BANDS):
+        first, second = slice(rows.shape[1] - band), slice(band, None)
+        products = np.einsum("dayk,dazk->dayz", loadings[:, first], loadings[:, second])
+        weights = (2 if band else 1) * (rows[:, first] * rows[:, second])[:, :, None, None] * moments[:, None]
+        found += products.reshape(len(loadings), -1) @ weights.reshape(len(rows), -1).T
+    return np.maximum(found, 0)
 
 
 def _sample_roots(size: int, degrees: int, count: int, rng: np.random.Generator) -> FloatArray:

@@ -21,9 +21,6 @@ from frim_bridge.model.terms import RandomTerm
 from frim_bridge.stages.calibrate.confounding import SAME, Confounding, MeanAlias, subspace
 from frim_bridge.stages.calibrate.factor_model import FactorModel
 
-#: The groups' curves are formed for so many groups and draws at a time.
-CURVES_AT_ONCE = 50_000
-
 
 @dataclass(frozen=True, eq=False)
 class _Regression:
@@ -126,31 +123,30 @@ def coefficient_spread(
 ) -> Spread:
     """The coefficients' error about their `center`, in the terms that `to_terms` takes them to.
 
-    Here each effect has its own covariates.
+    Here each effect has its own covariates. The curves are never formed: each effect has scores and their loadings.
     """
     aliases = sorted(Confounding.of(model).with_mean[:-1], key=lambda alias: len(alias.covariates))
     fits = {
         alias.term: [_by_effect_and_host(model, alias, z) for z in range(len(alias.term.effects))] for alias in aliases
     }
-    coefficients, products = coefficients.copy(), dict.fromkeys(fits, np.zeros(()))
-    count = -(-len(loadings) * max((u.shape[1] for u in scores), default=1) // CURVES_AT_ONCE)
-    for draws in np.array_split(np.arange(len(loadings)), min(count, len(loadings))):
-        curves = {
-            term: u[draws, None] @ _by_effect(loadings[draws], term).mT
-            for term, u in zip(model.terms, scores, strict=False)
-        }
-        for term in reversed(fits):
-            own = curves[term]
-            for z, (fit, host, outer) in enumerate(fits[term]):
-                coefficients[draws] += (fit.to_terms[0] @ own[:, z]).mT
-                own[:, z] = fit.residuals(own[:, z])
-                if host is not None and outer is not None:
-                    averaging = _averaging(outer)
-                    means = np.array([averaging @ draw for draw in own[:, z]])
-                    curves[host[0]][:, host[1]] += means
-                    own[:, z] -= means[:, outer]
-            residuals = own.swapaxes(1, 2).reshape(-1, own.shape[1] * own.shape[3])
-            products[term] = products[term] + residuals.T @ residuals / len(loadings)
+    curves = {
+        (term, z): (u, loadings[:, :, term.columns_of(z)])
+        for term, u in zip(model.terms, scores, strict=False)
+        for z in range(len(term.effects))
+    }
+    products = {}
+    for term in reversed(fits):
+        left = []
+        for z, (fit, host, outer) in enumerate(fits[term]):
+            u, own = curves[term, z]
+            coefficients, u = coefficients + own @ (fit.to_terms[0] @ u).mT, fit.residuals(u)
+            if host is not None and outer is not None:
+                averaging = _averaging(outer)
+                means = np.array([averaging @ draw for draw in u])
+                curves[host] = np.dstack([curves[host][0], means]), np.dstack([curves[host][1], own])
+                u -= means[:, outer]
+            left.append((u, own))
+        products[term] = np.block([[(f @ (u.mT @ v) @ g.mT).mean(axis=0) for v, g in left] for u, f in left])
     roots = [((coefficients - center) @ to_terms.T).transpose(1, 2, 0).copy() / np.sqrt(len(loadings) - 1)]
     for term in reversed(fits):
         weights = np.array([to_terms @ fit.to_terms[0] / np.sqrt(fit.degrees) for fit, _, _ in fits[term]])
