@@ -228,7 +228,7 @@ class SmoothedRemainder(NoiseAlone):
         return found[:, :, 0].astype(float), found[:, :, 1:]
 
     def errors(self, position: int, weights: DrawArray, rng: np.random.Generator) -> DrawArray:
-        kalman = self.kalman.take(slice(position, position + 1))
+        kalman = self.kalman.of_one(position)
         filtered, whole = self.model.log_scales[self.rows[position]], self.whole.drawn(position, weights)
         log_factors = self.draw_log_scales(position, rng) - filtered[:, None] + 2 * self.block.drawn_scales.noise
         distances = self.series.distances[position % len(self.series.distances)]

@@ -125,6 +125,12 @@ class Filter:
         steps = self.steps if len(self.steps.decay) == 1 else Steps(self.steps.decay[rows], self.steps.shock[rows])
         return Filter(steps, self.scales[rows], self.weight[rows])
 
+    def of_one(self, row: int) -> "Filter":
+        """The same for each visit in turn. The gains are found for all at once, which costs no more than for one."""
+        found = self.take(slice(row, row + 1))
+        found._gains = self._gains[row : row + 1]
+        return found
+
     def whiten(self, columns: FloatArray) -> FloatArray:
         """Each value's standardised error of prediction from the earlier ones; 0 where it is missing."""
         return _innovations(self.steps.decay, self._gains, np.ascontiguousarray(columns), True)

@@ -55,6 +55,7 @@ def test_visits_side_by_side_get_what_each_gets_alone(visits, shared):
     np.testing.assert_allclose(found.by_visit(), each.sum(axis=1), atol=1e-9)
     np.testing.assert_allclose(found.by_point(), each.sum(axis=0), atol=1e-9)
     np.testing.assert_allclose(found.at_points(LEFTOVER), left[:, :, 0], atol=1e-9)
+    np.testing.assert_allclose(kalman.of_one(visits - 1).leftover(columns.formed()[-1:]), left[-1:], atol=1e-9)
     others = found.at_points(VARIANCE) - kalman.smoothed().at_points(VARIANCE)
     np.testing.assert_allclose(others, np.sum(left[:, :, 1:] ** 2, axis=2), atol=1e-9)
     whitened = np.dstack([kalman.whiten(columns.functions), kalman.whiten(columns.data)])
