@@ -1,5 +1,7 @@
 """mgcv's default smooth of one variable: a thin plate regression spline (Wood 2003), chosen by GCV."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import eigsh
@@ -77,6 +79,16 @@ class ThinPlate:
             return score, np.array([2 * score * (power @ (lost * rate) / rss - rate.sum() / free)])
 
         return float(minimise_gcv(gcv, self.start)[0])
+
+
+def thin_plate(x: FloatArray, rank: int) -> ThinPlate:
+    """`ThinPlate`, built once for all the functions that are smoothed on the same points."""
+    return _on_points(np.asarray(x, float).tobytes(), rank)
+
+
+@lru_cache(maxsize=2)
+def _on_points(x: bytes, rank: int) -> ThinPlate:
+    return ThinPlate(np.frombuffer(x), rank)
 
 
 def _leading_eigenpairs(kernel: FloatArray, rank: int) -> tuple[FloatArray, FloatArray]:
