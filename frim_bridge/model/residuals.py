@@ -14,6 +14,7 @@ import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray, Rows
 from frim_bridge.smoothing.splines import Basis
+from frim_bridge.system.caching import cached_property
 
 #: The order of the last axis wherever there is a value for each source. A family without noise never uses the last.
 SOURCES = ("rough", "smooth", "noise")
@@ -208,15 +209,19 @@ class ScalePosterior:
 
     def __init__(self, remainder: Remainder, starts: IntArray) -> None:
         of_subjects, of_visits = remainder.process.subject_covariance, remainder.process.visit_covariance
-        identity, pull = np.eye(len(SOURCES)), remainder.pull[:, :, None]
+        identity = np.eye(len(SOURCES))
         self.subject = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         #: How much of its subject's log scales a visit keeps, once its own data are seen.
         self.kept = _inverses(identity + of_visits @ remainder.information)
         #: What each visit says about its subject's log scales, with its own integrated out.
-        self.information, self.pull = self.kept.mT @ remainder.information, (self.kept.mT @ pull)[:, :, 0]
+        self.information = remainder.information @ self.kept
+        self.pull = np.einsum("vj,vjk->vk", remainder.pull, self.kept)
         pooled = np.add.reduceat(self.information, starts[:-1])
         self.subject_covariance = _inverses(identity + of_subjects @ pooled) @ of_subjects
-        subject_mean = self.subject_covariance @ np.add.reduceat(self.pull, starts[:-1])[:, :, None]
-        self.subject_mean = subject_mean[:, :, 0]
-        self.mean = (self.kept @ (subject_mean[self.subject] + of_visits @ pull))[:, :, 0]
-        self.covariance = self.kept @ of_visits + self.kept @ self.subject_covariance[self.subject] @ self.kept.mT
+        self.subject_mean = np.einsum("ijk,ik->ij", self.subject_covariance, np.add.reduceat(self.pull, starts[:-1]))
+        self.mean = np.einsum("vjk,vk->vj", self.kept, self.subject_mean[self.subject] + remainder.pull @ of_visits)
+        self._of_visits = of_visits
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        return np.asarray(self.kept @ (self._of_visits + self.subject_covariance[self.subject] @ self.kept.mT))

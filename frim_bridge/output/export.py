@@ -70,7 +70,10 @@ def _write_parquet(pieces: Iterable[pd.DataFrame], path: Path) -> None:
             piece = piece.assign(**{str(name): own for name, own in _map_text(piece[mixed], str).items()})
             table = pyarrow.Table.from_pandas(piece, preserve_index=False)
             repeating = [name for name in ("subject", "visit", "s") if name in piece]
-            writer = writer or parquet.ParquetWriter(path, table.schema, use_dictionary=repeating)
+            # Readers skip pieces by the ranges of these. Finding those of the estimates would take a third of the time.
+            writer = writer or parquet.ParquetWriter(
+                path, table.schema, use_dictionary=repeating, write_statistics=repeating
+            )
             writer.write_table(table)
     except pyarrow.ArrowTypeError as error:
         raise DataError(

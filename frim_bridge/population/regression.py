@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.special import chdtri
 
 from frim_bridge.arrays import BoolArray, FloatArray
-from frim_bridge.model.population import symmetric_root
+from frim_bridge.linalg.packed import roots
 from frim_bridge.population.equations import Equations, Functions, Sums
 from frim_bridge.population.knots import ZONES, Splines
 from frim_bridge.system.memory import require_memory
@@ -46,9 +46,9 @@ class Regression:
         The dispersion is by how much: the mean square of the subjects' scores in a zone, over their working variance.
         """
         sums, nodes = self.equations.sums(self.pilot).ways[0], self.equations.nodes
-        roots = sums.leverages.roots[np.unique(nodes.zones)]
-        scores = np.einsum("izt,ztu->izu", nodes.by_zone(sums.scores), roots)
-        return replace(self, dispersion=max(float(np.sum(scores**2) / np.count_nonzero(roots.any(axis=1))), 1))
+        scales = sums.leverages.roots[np.unique(nodes.zones)]
+        scores = np.einsum("izt,ztu->izu", nodes.by_zone(sums.scores), scales)
+        return replace(self, dispersion=max(float(np.sum(scores**2) / np.count_nonzero(scales.any(axis=1))), 1))
 
     def solve(self, smoothed: bool = True) -> "Solution":
         """Unless it is `smoothed`, the splines can pass through any values at the nodes."""
@@ -89,7 +89,7 @@ class Regression:
         scores = np.vstack([way.leverages.enlarged(way.scores, nodes.zones) for way in sums.ways])
         if len(flat := scores.reshape(len(scores), -1)) > 2 * flat.shape[1]:
             # Only their scatter counts, which fewer rows can have.
-            scores = symmetric_root(flat.T @ flat).reshape(-1, *scores.shape[1:])
+            scores = roots((flat.T @ flat)[None]).reshape(-1, *scores.shape[1:])
         limit = chdtri(scores.shape[2], FALSE_FEATURE / np.count_nonzero(levels))
         near = nodes.near(nodes.candidates)
 

@@ -127,7 +127,7 @@ def _draw_by_modes(
     """A Gibbs sweep over the modes, each drawn in all the columns of channel 0; and the sum of squares explained.
 
     A remainder fills the precision, and its Cholesky factor would cost too much. But in the modes it is nearly
-    block diagonal, so that a sweep is nearly a joint draw.
+    block diagonal, so that a sweep is nearly a joint draw. The sum is given as 0 without noise, or with other channels.
     """
     modes, own = evidence.modes, np.flatnonzero(model.channel == 0)
     weights = state.noise_sd**2 * np.array(model.column_precisions(state)).take(own, axis=1)
@@ -142,7 +142,8 @@ def _draw_by_modes(
     _sweep_modes(data, np.ascontiguousarray(rows.T), pull, (modes.penalties, weights), blocks, noise, columns)
     if not np.isfinite(columns).all():
         raise EngineError(BROKE_DOWN)
-    return modes.functions @ columns, 2 * np.vdot(pull, columns) - _squares(data) if evidence.observations else 0.0
+    is_wanted = evidence.observations and not model.design.varies
+    return modes.functions @ columns, 2 * np.vdot(pull, columns) - _squares(data) if is_wanted else 0.0
 
 
 #: `Modes.gram`; and some rows' patterns and curves, the latter in whole lines.

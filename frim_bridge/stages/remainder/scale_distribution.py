@@ -23,19 +23,21 @@ def fit_scale_distribution(model: Model) -> tuple[Model, FloatArray]:
         posterior = ScalePosterior(remainder, starts)
         center, kept, owner = posterior.subject_mean.mean(axis=0), posterior.kept, posterior.subject
         moved = np.eye(len(SOURCES)) - kept
-        of_subjects = _second_moment(posterior.subject_mean - center, posterior.subject_covariance)
+        of_subjects = _second_moment(posterior.subject_mean - center, posterior.subject_covariance.sum(axis=0))
         of_visits = _second_moment(
             posterior.mean - posterior.subject_mean[owner],
-            kept @ remainder.process.visit_covariance + moved @ posterior.subject_covariance[owner] @ moved.mT,
+            kept.sum(axis=0) @ remainder.process.visit_covariance
+            + np.tensordot(moved @ posterior.subject_covariance[owner], moved, ((0, 2), (0, 2))),
         )
         process = replace(remainder.process, subject_covariance=of_subjects, visit_covariance=of_visits)
-        remainder = replace(remainder, process=process, pull=remainder.pull - remainder.information @ center)
+        pull = remainder.pull - np.tensordot(remainder.information, center, 1)
+        remainder = replace(remainder, process=process, pull=pull)
         taken += center
     return replace(model, remainder=remainder), taken
 
 
-def _second_moment(mean: FloatArray, covariance: FloatArray) -> FloatArray:
-    total = mean.T @ mean + covariance.sum(axis=0) + PRIOR_COVARIANCE
+def _second_moment(mean: FloatArray, summed_covariance: FloatArray) -> FloatArray:
+    total = mean.T @ mean + summed_covariance + PRIOR_COVARIANCE
     return np.asarray((total + total.T) / 2 / (len(mean) + 1))
 
 
