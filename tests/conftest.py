@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from frim_bridge.cli.console import spare_full_collections
+from frim_bridge.system.collector import spare_full_collections
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -19,9 +19,9 @@ from frim_bridge.cli.console import (
     interrupt_on_termination,
     running,
     say,
-    spare_full_collections,
     system_errors,
 )
+from frim_bridge.system.collector import spare_full_collections
 
 if TYPE_CHECKING:
     import pandas as pd

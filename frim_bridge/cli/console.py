@@ -1,7 +1,6 @@
 """Progress, warnings, errors and interrupts at the terminal."""
 
 import atexit
-import gc
 import logging
 import os
 import signal
@@ -123,10 +122,3 @@ def abrupt_after_interrupt() -> Iterator[None]:
 def interrupt_on_termination() -> None:
     """A scheduler's request to stop then cleans up as Ctrl-C does."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-
-
-def spare_full_collections() -> None:
-    """The libraries load a million objects that last. Searching them all for cycles takes a fifth of a short run."""
-    young, middle, _ = gc.get_threshold()
-    gc.set_threshold(young, middle, 1000)
-    atexit.register(gc.freeze)

@@ -1,8 +1,7 @@
-"""Refuse work that cannot fit in memory before it starts, and spare the garbage collector needless searches."""
+"""Refuse work that cannot fit in memory before it starts."""
 
-import gc
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -16,20 +15,6 @@ GROUP_FILES = {
     "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 }
-#: Without full collections, Python looks at all objects only after so many looks at the younger ones.
-RARELY = 1000
-
-
-@contextmanager
-def without_full_collections() -> Iterator[None]:
-    """For work that makes many objects. Python would search the libraries' million lasting ones again and again."""
-    young, middle, old = gc.get_threshold()
-    gc.set_threshold(young, middle, RARELY)
-    try:
-        yield
-    finally:
-        if old != RARELY:
-            gc.set_threshold(young, middle, old)
 
 
 def available_memory() -> float:

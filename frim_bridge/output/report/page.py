@@ -21,8 +21,8 @@ from frim_bridge.output.summary import review
 from frim_bridge.output.surface_plot import smoothed_covariates
 from frim_bridge.questions.shares import variance_shares
 from frim_bridge.record import Record, by_part
+from frim_bridge.system.collector import without_full_collections
 from frim_bridge.system.files import atomic_path
-from frim_bridge.system.memory import without_full_collections
 from frim_bridge.system.parallel import one_blas_thread
 from frim_bridge.system.progress import report_progress
 
