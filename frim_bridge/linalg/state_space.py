@@ -126,7 +126,7 @@ class Filter:
         return Filter(steps, self.scales[rows], self.weight[rows])
 
     def of_one(self, row: int) -> "Filter":
-        """The same for each visit in turn. The gains are found for all at once, which costs no more than for one."""
+        """The same for each visit in turn. The gains are found once for all, since eight cost as much as one."""
         found = self.take(slice(row, row + 1))
         found._gains = self._gains[row : row + 1]
         return found

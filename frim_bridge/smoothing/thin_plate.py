@@ -81,7 +81,7 @@ class ThinPlate:
         return float(minimise_gcv(gcv, self.start)[0])
 
 
-def thin_plate(x: FloatArray, rank: int) -> ThinPlate:
+def shared_plate(x: FloatArray, rank: int) -> ThinPlate:
     """`ThinPlate`, built once for all the functions that are smoothed on the same points."""
     return _on_points(np.asarray(x, float).tobytes(), rank)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from frim_bridge.arrays import FloatArray, IntArray
-from frim_bridge.smoothing.thin_plate import ThinPlate, thin_plate
+from frim_bridge.smoothing.thin_plate import ThinPlate, shared_plate
 from frim_bridge.stages.decompose.face import INNER_SHARE, Face, Spectrum, difference_penalty, spline_matrix
 from frim_bridge.stages.decompose.result import LEVELS, Mfpca, MfpcaProblem
 
@@ -15,7 +15,7 @@ NO_NOISE = 1e-10
 
 def smooth(x: FloatArray, y: FloatArray, rank: int, at: FloatArray) -> tuple[FloatArray, tuple[str, ...]]:
     """The thin plate smooth of `y` at `at`, and no warnings."""
-    return thin_plate(x, rank).fit(y, at), ()
+    return shared_plate(x, rank).fit(y, at), ()
 
 
 def mfpca(problem: MfpcaProblem) -> Mfpca:

@@ -12,7 +12,7 @@ from frim_bridge.errors import DataError, require_count, require_probability
 from frim_bridge.model.design import Design
 from frim_bridge.model.population import compressed
 from frim_bridge.smoothing.splines import carry
-from frim_bridge.smoothing.thin_plate import thin_plate
+from frim_bridge.smoothing.thin_plate import shared_plate
 from frim_bridge.stages.decompose import native, refund
 from frim_bridge.stages.decompose.mfpca import FEWEST_OBSERVED, decompose_curves, even_knots, most_knots
 from frim_bridge.stages.decompose.other_terms import with_other_terms
@@ -166,7 +166,7 @@ def smooth_coefficients(
             smooth, messages = SMOOTHERS[engine](x, standard, rank, unit)
             smooth = y.mean() + spread * smooth
             notes += [f"In smoothing the coefficients, {message}." for message in messages]
-            left, right = thin_plate(x, rank).smoother(standard)
+            left, right = shared_plate(x, rank).smoother(standard)
             left = carry(x, left, unit)
         smooths.append(smooth)
         shapes.append(left)

@@ -104,7 +104,7 @@ class _Reml:
         squares = np.array([of_subjects.var() * len(sizes) / max(len(sizes) - 1, 1), within]) / noise
         ratios = squares - [squares[1] * np.mean(1 / sizes), np.mean(1 / problem.count)]
         errors = squares * np.sqrt(2 / np.array([len(sizes), len(means)]))
-        return np.asarray(np.clip(np.maximum(ratios, errors), 0, LARGEST_RATIO))
+        return np.asarray(np.clip(ratios, errors, LARGEST_RATIO))
 
     def fit(self) -> BinFit:
         problem = self.problem
